@@ -1,0 +1,68 @@
+package mailbox
+
+// expiryStep bounds the removals of one Advance, so that a huge backlog
+// expires in writes of a sane size. NextDeadline then asks for another.
+const expiryStep = 4096
+
+// Advance does what has come due: delays end, leases are saved or run out,
+// and old messages expire.
+func (s *State) Advance(now Time) {
+	for s.nextDelayEnd() <= now {
+		e := s.index.find(s.delays[0].seq)
+		s.delays.pop()
+		s.place(now, e, 0)
+	}
+	for s.nextLeaseWake() <= now {
+		seq := s.leases.wakes[0].seq
+		s.leases.wakes.pop()
+		if e, l := s.index.find(seq), s.leases.bySeq[seq]; l.deadline > now {
+			s.save(e, l.deadline)
+		} else {
+			s.totals.Timeouts++
+			s.giveBack(now, e, 0)
+		}
+	}
+	for n := 0; n < expiryStep && s.nextExpiry() <= now; n++ {
+		e := s.index.first(s.retained)
+		s.retained = e.seq() + 1
+		if e.status != leased && e.status != moving {
+			s.expire(now, e)
+		}
+	}
+}
+
+func (s *State) expire(now Time, e *entry) {
+	s.totals.Expired++
+	s.remove(now, e)
+}
+
+// NextDeadline is when the State next has something to do unasked.
+func (s *State) NextDeadline() Time {
+	next := min(s.nextDelayEnd(), s.nextLeaseWake(), s.nextExpiry(), s.deletionTime())
+	if s.counts[doomed] > 0 && !s.graveyard.busy() {
+		next = min(next, s.graveyard.retryAt)
+	}
+	return next
+}
+
+func (s *State) nextDelayEnd() Time { return timeOf(s.delays.top(s.isDelayed)) }
+
+func (s *State) nextLeaseWake() Time { return timeOf(s.leases.wakes.top(s.leases.wakesAt)) }
+
+func timeOf(item ranked, ok bool) Time {
+	if !ok {
+		return Never
+	}
+	return Time(item.rank)
+}
+
+func (s *State) nextExpiry() Time {
+	if s.settings.Retention == 0 {
+		return Never
+	}
+	e := s.index.first(s.retained)
+	if e == nil || e.status == unsynced {
+		return Never
+	}
+	return e.at.Add(s.settings.Retention)
+}

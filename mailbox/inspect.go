@@ -1,0 +1,101 @@
+package mailbox
+
+// View is what the State knows about one message.
+type View struct {
+	Seq        uint64
+	Deliveries int
+	Phase      Phase
+	Size       uint32
+	At         Time
+	// Due is the end of the latest nack's delay, or 0.
+	Due Time
+	// Deadline is Never unless the message has a lease that runs out.
+	Deadline Time
+}
+
+func (s *State) view(e *entry) View {
+	v := View{e.seq(), int(e.deliveries), Delayed, e.size, e.at, s.redelayed[e.seq()], Never}
+	if e.ready() {
+		v.Phase = Ready
+	} else if e.status == leased {
+		v.Phase, v.Deadline = Leased, s.leases.bySeq[v.Seq].deadline
+	}
+	return v
+}
+
+// Peek returns messages by order of arrival, starting after a sequence number.
+// Like a take, it stops early when they are large.
+func (s *State) Peek(after uint64, limit int) []View {
+	var views []View
+	bytes := 0
+	for e := range s.index.from(after + 1) {
+		if len(views) >= limit || bytes >= takeBytes || e.status == unsynced {
+			break
+		}
+		views = append(views, s.view(e))
+		bytes += int(e.size)
+	}
+	return views
+}
+
+// Totals count events since the mailbox was loaded.
+type Totals struct {
+	Puts, Takes, Acks, Nacks uint64
+	Redeliveries             uint64
+	// Timeouts are leases that ran out; Expired are messages that retention removed.
+	Timeouts, Expired uint64
+	DeadLetters       uint64
+}
+
+// Add adds other to t.
+func (t *Totals) Add(other Totals) {
+	t.Puts += other.Puts
+	t.Takes += other.Takes
+	t.Acks += other.Acks
+	t.Nacks += other.Nacks
+	t.Redeliveries += other.Redeliveries
+	t.Timeouts += other.Timeouts
+	t.Expired += other.Expired
+	t.DeadLetters += other.DeadLetters
+}
+
+// Counts is how much a mailbox holds, and has handled.
+type Counts struct {
+	// Delayed includes messages that wait for room in the dead-letter mailbox.
+	Ready, Leased, Delayed int
+	// Waiters includes Consumers.
+	Waiters, Consumers int
+	// Bytes is the Size of all messages.
+	Bytes  int64
+	Totals Totals
+}
+
+// Messages is the number of messages in any phase.
+func (c Counts) Messages() int { return c.Ready + c.Leased + c.Delayed }
+
+// Summary is the State in figures. A time that does not apply is Never.
+type Summary struct {
+	Counts
+	OldestPut, NextDue Time
+}
+
+// Summary takes constant time.
+func (s *State) Summary() Summary {
+	sum := Summary{
+		Counts: Counts{
+			Ready:     s.readyCount(),
+			Leased:    s.counts[leased],
+			Delayed:   s.counts[delayed] + s.counts[doomed] + s.counts[moving],
+			Waiters:   s.waiters.count,
+			Consumers: s.waiters.consumers,
+			Bytes:     s.bytes,
+			Totals:    s.totals,
+		},
+		OldestPut: Never,
+		NextDue:   s.nextDelayEnd(),
+	}
+	if e := s.index.first(0); e != nil && e.status != unsynced {
+		sum.OldestPut = e.at
+	}
+	return sum
+}

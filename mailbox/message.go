@@ -1,0 +1,147 @@
+package mailbox
+
+import (
+	"encoding/base64"
+	"slices"
+	"time"
+)
+
+// Message is what a producer hands over. It holds every field that any
+// protocol can express. Once put it is shared, and nobody may change it.
+type Message struct {
+	Body    []byte
+	Headers Headers
+
+	ContentType     string
+	ContentEncoding string
+	CorrelationID   string
+	ReplyTo         string
+	Type            string
+	UserID          string
+	AppID           string
+	// Topic is what the message was published to, if it was.
+	Topic string
+	// Label is the producer's own name for the message. It need not be unique.
+	Label string
+
+	Timestamp time.Time
+	// NotBefore delays the message. If it is zero, the mailbox's delay applies.
+	NotBefore time.Time
+	// Key orders the mailbox: lowest first, then by arrival.
+	Key int64
+	// Tries counts the attempts that the producer says were made before the put.
+	Tries uint32
+	// Priority is carried and does not change the order.
+	Priority uint8
+}
+
+// The fixed parts of Size, which keep empty things from being free.
+const (
+	messageOverhead = 64
+	headerOverhead  = 8
+)
+
+// Size is about how many bytes the message takes, on disk or on the wire.
+func (m *Message) Size() int {
+	n := messageOverhead + len(m.Body) + len(m.ContentType) + len(m.ContentEncoding) + len(m.CorrelationID) +
+		len(m.ReplyTo) + len(m.Type) + len(m.UserID) + len(m.AppID) + len(m.Topic) + len(m.Label)
+	for _, h := range m.Headers {
+		n += headerOverhead + len(h.Name) + len(h.Value)
+	}
+	return n
+}
+
+// HeaderKind says how to read a header's value. The numbers are stored.
+type HeaderKind uint8
+
+// The kinds of header value.
+const (
+	TextHeader   HeaderKind = 0 // a string
+	JSONHeader   HeaderKind = 1 // any other JSON value, as its compact text
+	BinaryHeader HeaderKind = 2 // bytes
+)
+
+// Header is one named value of a message.
+type Header struct {
+	Name  string
+	Value string
+	Kind  HeaderKind
+}
+
+// Text is the value for protocols that know only strings.
+func (h Header) Text() string {
+	if h.Kind == BinaryHeader {
+		return base64.StdEncoding.EncodeToString([]byte(h.Value))
+	}
+	return h.Value
+}
+
+// Headers has each name at most once. Its methods leave the receiver unchanged.
+type Headers []Header
+
+// Get returns the text of a header, or "" if there is none.
+func (hs Headers) Get(name string) string {
+	for _, h := range hs {
+		if h.Name == name {
+			return h.Text()
+		}
+	}
+	return ""
+}
+
+// With returns a copy in which a text header is set.
+func (hs Headers) With(name, text string) Headers {
+	return append(hs.Without(name), Header{Name: name, Value: text})
+}
+
+// Without returns a copy that lacks the named headers.
+func (hs Headers) Without(names ...string) Headers {
+	return slices.DeleteFunc(slices.Clone(hs), func(h Header) bool { return slices.Contains(names, h.Name) })
+}
+
+// The headers that say where a dead letter came from, and why.
+const (
+	OriginHeader   = "lyra-origin"
+	originIDHeader = "lyra-origin-id"
+	reasonHeader   = "lyra-reason"
+)
+
+// AsDeadLetter returns a copy that records the mailbox it was meant for, the ID
+// it had, and why it left.
+func (m *Message) AsDeadLetter(origin string, id ID, reason string) *Message {
+	dead := *m
+	dead.Headers = m.Headers.With(OriginHeader, origin).With(originIDHeader, id.String()).With(reasonHeader, reason)
+	return &dead
+}
+
+// Revived undoes AsDeadLetter.
+func (m *Message) Revived() *Message {
+	revived := *m
+	revived.Headers = m.Headers.Without(OriginHeader, originIDHeader, reasonHeader)
+	return &revived
+}
+
+// Delivery is a message as a consumer sees it.
+type Delivery struct {
+	*Message
+	ID ID
+	// Deliveries is 1 the first time. In a peek it counts the deliveries so far.
+	Deliveries int
+	Phase      Phase
+	PutAt      time.Time
+	// ReadyAt is the end of the message's latest delay, or PutAt if it had none.
+	ReadyAt time.Time
+	// Deadline is when the lease runs out. It is zero if there is no lease, or
+	// if the lease lasts as long as a connection.
+	Deadline time.Time
+}
+
+// Phase is the state of a message that is not gone.
+type Phase string
+
+// The phases.
+const (
+	Delayed Phase = "delayed"
+	Ready   Phase = "ready"
+	Leased  Phase = "leased"
+)

@@ -1,0 +1,261 @@
+package mailbox
+
+import "time"
+
+// State is the state machine of one mailbox. It knows messages by their
+// sequence numbers; their contents stay with the caller.
+//
+// The caller's part is to call Advance before each request, to write what
+// Admit and Changes return in the order returned, to call Reveal once admitted
+// messages are synced, and to deliver what Dispatch returns.
+type State struct {
+	settings Settings
+	index    index
+	nextSeq  uint64
+	counts   [statuses]int
+	bytes    int64
+	totals   Totals
+	changes  Changes
+
+	// Ready messages are in one of two places. A FIFO backlog needs only the
+	// cursor, which walks the index; the queue takes all that is out of that order.
+	cursor uint64
+	queue  heap
+
+	delays heap
+	// redelayed has the end of the delay for each message that a nack delayed.
+	redelayed map[uint64]Time
+	// retained is where retention looks next. What lies before it is overdue,
+	// and goes as soon as its lease ends.
+	retained uint64
+
+	leases    leases
+	waiters   waiters
+	graveyard graveyard
+	bodies    bodySet
+
+	// An unused mailbox is due for deletion DeleteWhenUnused after lastUsed,
+	// but not before keptUntil.
+	lastUsed, keptUntil Time
+}
+
+// Stored is what the disk holds about a message beside its contents. It is written once.
+type Stored struct {
+	Seq  uint64
+	Key  int64
+	At   Time
+	Due  Time
+	Size uint32
+}
+
+// Mark is what has happened to a message since its put. Each replaces the last.
+type Mark struct {
+	Seq        uint64
+	Deliveries uint32
+	// Due is the end of the latest nack's delay, or 0.
+	Due Time
+	// Deadline is the end of the current lease, or 0.
+	Deadline Time
+}
+
+// Removal is a message whose records must be deleted.
+type Removal struct {
+	Seq    uint64
+	Size   uint32
+	Marked bool
+}
+
+// Changes is what must be written, in the order of its fields.
+type Changes struct {
+	Marks    []Mark
+	Removals []Removal
+	// Cleared stands for the removal of every message, when they are many.
+	Cleared bool
+}
+
+// NewState returns an empty mailbox.
+func NewState(now Time, settings Settings) *State {
+	return &State{settings: settings, nextSeq: 1, lastUsed: now}
+}
+
+// Restore adds a message from the disk, with its Mark if it has one.
+// Messages must come in order of arrival.
+func (s *State) Restore(now Time, m Stored, mark *Mark) {
+	e := s.add(m)
+	if mark == nil {
+		s.place(now, e, m.Due)
+		return
+	}
+	e.marked, e.deliveries = true, mark.Deliveries
+	s.redelay(m.Seq, mark.Due)
+	if mark.Deadline != 0 {
+		s.startLease(e, lease{deadline: mark.Deadline, wake: mark.Deadline, saved: true})
+		return
+	}
+	s.requeue(now, e, mark.Due)
+}
+
+// SkipTo makes sure that no later message gets a sequence number below seq.
+func (s *State) SkipTo(seq uint64) { s.nextSeq = max(s.nextSeq, seq) }
+
+// Configure replaces the settings. Leases keep their deadlines. If it turns
+// Dedup on, the caller must pass every body to Remember.
+func (s *State) Configure(now Time, settings Settings) {
+	if s.settings.DeleteWhenUnused == nil {
+		s.lastUsed = now
+	}
+	s.settings = settings
+	s.retained = 0
+	if !settings.Dedup {
+		s.bodies = bodySet{}
+	}
+	s.reprieve(now)
+}
+
+// Changes returns what must be written since the last call. Its slices are
+// good until the State next changes.
+func (s *State) Changes() Changes {
+	changes := s.changes
+	s.changes = Changes{Marks: shrink(changes.Marks[:0]), Removals: shrink(changes.Removals[:0])}
+	return changes
+}
+
+// Keep puts off the deletion of an unused mailbox for at least d, or until it is used.
+func (s *State) Keep(now Time, d time.Duration) { s.keptUntil = max(s.keptUntil, now.Add(d)) }
+
+// Unused reports whether DeleteWhenUnused now asks for the mailbox to go.
+func (s *State) Unused(now Time) bool { return s.deletionTime() <= now }
+
+func (s *State) deletionTime() Time {
+	if s.settings.DeleteWhenUnused == nil || s.waiters.count > 0 || s.counts[leased] > 0 {
+		return Never
+	}
+	return max(s.lastUsed.Add(*s.settings.DeleteWhenUnused), s.keptUntil)
+}
+
+func (s *State) add(m Stored) *entry {
+	s.SkipTo(m.Seq + 1)
+	s.counts[unsynced]++
+	s.bytes += int64(m.Size)
+	return s.index.add(m.Seq, entry{key: m.Key, at: m.At, size: m.Size, status: unsynced})
+}
+
+func (s *State) setStatus(e *entry, to status) {
+	s.counts[e.status]--
+	s.counts[to]++
+	e.status = to
+}
+
+// place makes a message ready, or delayed until due.
+func (s *State) place(now Time, e *entry, due Time) {
+	switch {
+	case due > now:
+		s.setStatus(e, delayed)
+		s.delays.push(ranked{int64(due), e.seq()})
+	case e.key == 0 && e.seq() >= s.cursor:
+		s.setStatus(e, fresh)
+	default:
+		s.setStatus(e, queued)
+		s.queue.push(ranked{e.key, e.seq()})
+	}
+}
+
+// head returns the ready message that is next in order, if there is one.
+func (s *State) head() *entry {
+	var first *entry
+	if s.counts[fresh] > 0 {
+		for first = range s.index.from(s.cursor) {
+			if first.status == fresh {
+				break
+			}
+		}
+		s.cursor = first.seq()
+	}
+	if item, ok := s.queue.top(s.isQueued); ok && (first == nil || item.before(ranked{0, first.seq()})) {
+		return s.index.find(item.seq)
+	}
+	return first
+}
+
+func (s *State) has(seq uint64, want status) bool {
+	e := s.index.find(seq)
+	return e != nil && e.status == want
+}
+
+func (s *State) isQueued(item ranked) bool { return s.has(item.seq, queued) }
+
+func (s *State) isDelayed(item ranked) bool { return s.has(item.seq, delayed) }
+
+func (s *State) redelay(seq uint64, due Time) {
+	if due != 0 {
+		s.redelayed = set(s.redelayed, seq, due)
+	}
+}
+
+func (s *State) mark(e *entry, deadline Time) {
+	e.marked = true
+	s.changes.Marks = append(s.changes.Marks, Mark{e.seq(), e.deliveries, s.redelayed[e.seq()], deadline})
+}
+
+// remove makes a message gone, from any status.
+func (s *State) remove(now Time, e *entry) {
+	seq := e.seq()
+	if e.status == leased {
+		s.endLease(now, seq)
+	}
+	s.changes.Removals = append(s.changes.Removals, Removal{seq, e.size, e.marked})
+	s.counts[e.status]--
+	s.bytes -= int64(e.size)
+	s.redelayed = unset(s.redelayed, seq)
+	s.bodies.forget(seq)
+	s.index.remove(seq)
+	s.queue.prune(s.counts[queued], s.isQueued)
+	s.delays.prune(s.counts[delayed], s.isDelayed)
+}
+
+// clearFrom is the number of messages at which one range deletion beats a
+// deletion for each. Range deletions slow the store's reads while they are new.
+const clearFrom = 256
+
+// Purge removes every message, leased ones too, and returns how many there were.
+func (s *State) Purge(now Time) int {
+	n := s.total()
+	if n < clearFrom {
+		for e := s.index.first(0); e != nil; e = s.index.first(0) {
+			s.remove(now, e)
+		}
+		return n
+	}
+	for seq := range s.leases.bySeq {
+		s.endLease(now, seq)
+	}
+	s.index, s.counts, s.bytes = index{}, [statuses]int{}, 0
+	s.queue, s.delays, s.graveyard.queue, s.redelayed, s.bodies = nil, nil, nil, nil, bodySet{}
+	s.changes.Cleared = true
+	return n
+}
+
+func (s *State) total() (n int) {
+	for _, count := range s.counts {
+		n += count
+	}
+	return n
+}
+
+// set and unset keep a map nil while it is empty: Go's maps never shrink, and
+// most mailboxes are idle.
+func set[K comparable, V any](m map[K]V, key K, value V) map[K]V {
+	if m == nil {
+		m = make(map[K]V)
+	}
+	m[key] = value
+	return m
+}
+
+func unset[K comparable, V any](m map[K]V, key K) map[K]V {
+	delete(m, key)
+	if len(m) == 0 {
+		return nil
+	}
+	return m
+}

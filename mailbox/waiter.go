@@ -1,0 +1,143 @@
+package mailbox
+
+import (
+	"container/list"
+	"iter"
+	"time"
+)
+
+const (
+	// takeBytes ends a take's batch early. A take always gets one message.
+	takeBytes = 8 << 20
+	// ConsumerBytes is how much a consumer is handed before it must Refill, so
+	// that a client which stops reading holds this much memory and one message.
+	ConsumerBytes = 512 << 10
+)
+
+// Waiter is a take or a consumer. Its fields must not change after Wait.
+type Waiter struct {
+	// Max is the size of a take's batch, or the most leases that a consumer holds at once.
+	Max int
+	// Lease overrides the mailbox's. It does not apply if there is a Holder.
+	Lease *time.Duration
+	// Holder makes the leases last until Release. A consumer must have one of its own.
+	Holder Holder
+	// Standing makes a consumer: it is served again and again, one message a turn.
+	Standing bool
+
+	turn    *list.Element // nil while a consumer can take no more
+	holding *holding      // a consumer's
+	owed    int           // bytes handed over and not refilled
+	waiting bool
+}
+
+func (w *Waiter) able() bool {
+	return !w.Standing || w.holding.count < w.Max && w.owed < ConsumerBytes
+}
+
+type waiters struct {
+	turns            list.List
+	count, consumers int
+}
+
+func (ws *waiters) wakeIfAble(w *Waiter) {
+	if w != nil && w.waiting && w.turn == nil && w.able() {
+		w.turn = ws.turns.PushBack(w)
+	}
+}
+
+func (ws *waiters) rest(w *Waiter) {
+	if w.turn != nil {
+		ws.turns.Remove(w.turn)
+		w.turn = nil
+	}
+}
+
+// Wait puts a waiter at the end of the line.
+func (s *State) Wait(w *Waiter) {
+	w.waiting = true
+	s.waiters.count++
+	s.keptUntil = 0
+	if w.Standing {
+		w.holding = s.leases.holdingOf(w.Holder)
+		w.holding.consumer = w
+		s.waiters.consumers++
+	}
+	s.waiters.wakeIfAble(w)
+}
+
+// Cancel takes a waiter out of the line, and reports whether it was still in it.
+// Its leases go on.
+func (s *State) Cancel(now Time, w *Waiter) bool {
+	if !w.waiting {
+		return false
+	}
+	w.waiting = false
+	s.waiters.count--
+	s.waiters.rest(w)
+	s.lastUsed = now
+	if w.Standing {
+		s.waiters.consumers--
+		w.holding.consumer = nil
+		s.leases.dropIfEmpty(w.holding)
+	}
+	return true
+}
+
+// Refill says that a consumer has passed on messages of this total Size.
+func (s *State) Refill(w *Waiter, bytes int) {
+	w.owed -= bytes
+	s.waiters.wakeIfAble(w)
+}
+
+// Dispatch leases ready messages to waiters, first come first served, and
+// yields each lease. A take leaves the line with its batch; a consumer goes to
+// the back after each message. The loop must run to its end, and must not
+// change the State.
+func (s *State) Dispatch(now Time) iter.Seq2[*Waiter, View] {
+	return func(yield func(*Waiter, View) bool) {
+		if s.settings.Paused || s.nextExpiry() <= now { // overdue messages go first
+			return
+		}
+		for s.waiters.turns.Len() > 0 && s.readyCount() > 0 {
+			w, _ := s.waiters.turns.Front().Value.(*Waiter)
+			for n := 1; ; n++ {
+				view := s.grant(now, s.head(), w)
+				w.owed += int(view.Size)
+				if !yield(w, view) {
+					return
+				}
+				if w.Standing || n >= w.Max || w.owed >= takeBytes || s.readyCount() == 0 {
+					break
+				}
+			}
+			switch {
+			case !w.Standing:
+				s.Cancel(now, w)
+			case w.able():
+				s.waiters.turns.MoveToBack(w.turn)
+			default:
+				s.waiters.rest(w)
+			}
+		}
+	}
+}
+
+func (s *State) readyCount() int { return s.counts[fresh] + s.counts[queued] }
+
+// Claim leases ready messages to a holder by order of arrival, starting after
+// a sequence number. It passes by waiters and a pause: it is for moving messages.
+func (s *State) Claim(now Time, holder Holder, after uint64, limit int) []View {
+	var views []View
+	w := Waiter{Holder: holder}
+	for e := range s.index.from(after + 1) {
+		if len(views) >= limit || w.owed >= takeBytes {
+			break
+		}
+		if e.ready() {
+			views = append(views, s.grant(now, e, &w))
+			w.owed += int(e.size)
+		}
+	}
+	return views
+}
