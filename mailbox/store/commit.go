@@ -1,0 +1,204 @@
+package store
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+const (
+	// groupBytes ends a group early. Pebble gives a batch of over half a
+	// memtable a memtable and a log file of its own.
+	groupBytes = memTableBytes / 4
+	// gatherFor is the longest that Gather holds a commit back.
+	gatherFor = 20 * time.Millisecond
+)
+
+// committer is the queue in front of the one goroutine that writes. Whatever
+// gathers in it during one sync is the next group.
+type committer struct {
+	mu        sync.Mutex
+	queue     []submission
+	gathering *gathering
+	refusal   error
+
+	wake    chan struct{}
+	stopped chan struct{}
+	number  uint64 // of the last commit
+}
+
+type submission struct {
+	batch  *Batch
+	synced func(error)
+}
+
+// Commit queues a batch and returns at once. Batches reach the disk in the order
+// of the calls. synced is called, in that order too, once the batch is durable;
+// it must not block. With a nil batch, it is called once all earlier ones are.
+func (s *Store) Commit(b *Batch, synced func(error)) {
+	c := &s.committer
+	c.mu.Lock()
+	refusal := c.refusal
+	if refusal == nil {
+		c.queue = append(c.queue, submission{b, synced})
+	}
+	c.mu.Unlock()
+	if refusal == nil {
+		c.signal()
+	} else if synced != nil {
+		// Not in the caller's goroutine, which may hold a lock that synced needs.
+		go synced(refusal)
+	}
+}
+
+// Sync commits a batch, or nothing, and waits.
+func (s *Store) Sync(b *Batch) error {
+	done := make(chan error, 1)
+	s.Commit(b, func(err error) { done <- err })
+	return <-done
+}
+
+type gathering struct {
+	missing atomic.Int64 // one more than is missing, until the committer waits
+	full    chan struct{}
+}
+
+func (g *gathering) arrive() {
+	if g.missing.Add(-1) == 0 {
+		close(g.full)
+	}
+}
+
+// Gather holds the next commit back, briefly, until arrive has been called n
+// times. It lets the copies of a fan-out share one sync.
+func (s *Store) Gather(n int) (arrive func()) {
+	c := &s.committer
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.gathering == nil {
+		c.gathering = &gathering{full: make(chan struct{})}
+		c.gathering.missing.Store(1)
+	}
+	c.gathering.missing.Add(int64(n))
+	return c.gathering.arrive
+}
+
+func (c *committer) signal() {
+	select {
+	case c.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (c *committer) refuse(err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.refusal == nil {
+		c.refusal = err
+	}
+}
+
+func (c *committer) stop() {
+	c.refuse(mailbox.ErrUnavailable.With("the agent is stopping"))
+	c.signal()
+	<-c.stopped
+}
+
+// next swaps the queue for an empty one, once any fan-out has arrived.
+func (c *committer) next(empty []submission) (queue []submission, refusal error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if g := c.gathering; g != nil {
+		c.gathering = nil
+		c.mu.Unlock()
+		g.arrive()
+		select {
+		case <-g.full:
+		case <-time.After(gatherFor):
+		}
+		c.mu.Lock()
+	}
+	queue, c.queue = c.queue, empty
+	return queue, c.refusal
+}
+
+func (s *Store) startCommitter(lastCommit uint64) {
+	c := &s.committer
+	c.number, c.wake, c.stopped = lastCommit, make(chan struct{}, 1), make(chan struct{})
+	go func() {
+		defer close(c.stopped)
+		var queue []submission
+		for refusal := error(nil); refusal == nil; clear(queue) {
+			<-c.wake
+			queue, refusal = c.next(queue[:0])
+			s.commitAll(queue, refusal)
+		}
+	}()
+}
+
+func (s *Store) commitAll(queue []submission, err error) {
+	for len(queue) > 0 {
+		group, n := merge(queue)
+		if group != nil && err == nil {
+			err = s.write(group)
+		}
+		for _, sub := range queue[:n] {
+			if sub.synced != nil {
+				sub.synced(err)
+			}
+		}
+		queue = queue[n:]
+		if group != nil && err == nil {
+			group.release()
+			s.sweeper.schedule(s)
+			if err := s.testify(s.committer.number); err != nil {
+				s.Fail(err)
+			}
+		}
+	}
+}
+
+// merge joins the batches of the first n submissions into one.
+func merge(queue []submission) (group *Batch, n int) {
+	for n, sub := range queue {
+		switch {
+		case sub.batch == nil:
+		case group == nil:
+			group = sub.batch
+		case group.Len()+sub.batch.Len() > groupBytes:
+			return group, n
+		default:
+			_ = group.writes.Apply(sub.batch.writes, nil)
+			sub.batch.release()
+		}
+	}
+	return group, len(queue)
+}
+
+func (s *Store) write(group *Batch) error {
+	s.committer.number++
+	now, wall := s.Now()
+	group.value = commitRecord{s.committer.number, now, wall.UnixNano()}.append(group.value[:0])
+	group.set([]byte(commitKey), group.value, nil)
+	records, bytes := int(group.writes.Count())-1, group.Len()
+
+	// Apply would make a failed sync Pebble's own fatal error. This way it is ours.
+	err := s.db.ApplyNoSyncWait(group.writes, pebble.Sync)
+	if err == nil {
+		err = group.writes.SyncWait()
+	}
+	if err != nil {
+		s.Fail(fmt.Errorf("cannot write the log: %w", err))
+		return errFailed
+	}
+	if s.opts.Synced != nil {
+		end, _ := s.Now()
+		s.opts.Synced(records, bytes, time.Duration(end-now))
+	}
+	return nil
+}

@@ -1,0 +1,369 @@
+package store
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// Format 1 is the first format. This file is all of its layout.
+//
+// A data directory holds FORMAT (formatText), LOCK, SYNCED (see witness.go) and
+// db/, a Pebble database with these keys. Integers in keys are big-endian:
+// 5 bytes for a mailbox's number, 6 for a sequence number.
+//
+//	a                   the agent: JSON, see agentRecord
+//	c                   the last commit: its number, agent time, wall time
+//	n                   the highest mailbox number issued
+//	m number 0          a mailbox's definition: JSON, see definitionRecord
+//	m number 1          the sequence number that no message has reached yet
+//	m number 2 stream   the last position stored from another agent's outbox
+//	m number 3 seq 0    a message: key, put time, delay, size, then its
+//	                    contents unless size is over inlineBytes
+//	m number 3 seq 1    its mark: deliveries, end of delay, lease deadline
+//	p number seq        the contents of a larger message
+//	t table key         a row of a Table
+//
+// Integers in values are varints, signed where the Go type is. Times are on the
+// agent's clock (see clock.go), except inside a message's contents.
+const (
+	formatVersion = 1
+	formatText    = "lyra data format %d\n"
+
+	// pebbleFormat is pinned, so that a newer Pebble upgrades nothing unasked.
+	pebbleFormat = pebble.FormatWALSyncChunks
+
+	// inlineBytes keeps large bodies out of the range that start-up scans,
+	// and spares small ones a second key.
+	inlineBytes = 1024
+)
+
+const (
+	agentKey      = "a"
+	commitKey     = "c"
+	lastNumberKey = "n"
+
+	mailboxPrefix  = 'm'
+	contentsPrefix = 'p'
+	tablePrefix    = 't'
+
+	definitionKind = 0
+	reservedKind   = 1
+	streamKind     = 2
+	messageKind    = 3
+
+	storedSuffix = 0
+	markSuffix   = 1
+
+	numberLen     = 5
+	seqLen        = 6
+	kindAt        = 1 + numberLen
+	messageKeyLen = kindAt + 1 + seqLen + 1
+)
+
+// Table is a set of rows that package routing keeps. It describes each row's
+// value where it declares the type.
+type Table byte
+
+// The tables.
+const (
+	// Bindings: the key is a mailbox number (8 bytes), 'l' for a literal or 'p'
+	// for a pattern, and the topic. The value is empty.
+	Bindings Table = 'b'
+	// Shared: cluster-wide definitions and pauses by key, as JSON.
+	Shared Table = 's'
+	// Peers: other agents by identity, as JSON.
+	Peers Table = 'p'
+	// Routes: the key is an agent's identity, a zero byte, and one of its
+	// mailboxes or bindings. The value is empty.
+	Routes Table = 'r'
+)
+
+func appendUint(b []byte, v uint64, width int) []byte {
+	var full [8]byte
+	binary.BigEndian.PutUint64(full[:], v)
+	return append(b, full[8-width:]...)
+}
+
+func parseUint(b []byte) (v uint64) {
+	for _, c := range b {
+		v = v<<8 | uint64(c)
+	}
+	return v
+}
+
+func numberKey(b []byte, prefix byte, number uint64) []byte {
+	return appendUint(append(b, prefix), number, numberLen)
+}
+
+func mailboxKey(b []byte, number uint64, kind byte) []byte {
+	return append(numberKey(b, mailboxPrefix, number), kind)
+}
+
+func messageKey(b []byte, number, seq uint64, suffix byte) []byte {
+	return append(appendUint(mailboxKey(b, number, messageKind), seq, seqLen), suffix)
+}
+
+func contentsKey(b []byte, number, seq uint64) []byte {
+	return appendUint(numberKey(b, contentsPrefix, number), seq, seqLen)
+}
+
+func rowKey(b []byte, table Table, key string) []byte {
+	return append(append(b, tablePrefix, byte(table)), key...)
+}
+
+type agentRecord struct {
+	Identity string `json:"identity"`
+	// Eras ascend by FirstSeq. Each restore from a backup adds one.
+	Eras []era `json:"eras"`
+}
+
+// era gives a tag to the IDs of all messages from a sequence number on.
+type era struct {
+	Tag      uint64 `json:"tag"`
+	FirstSeq uint64 `json:"first_seq"`
+}
+
+type commitRecord struct {
+	number uint64
+	now    mailbox.Time
+	wall   int64 // Unix nanoseconds
+}
+
+func (c commitRecord) append(b []byte) []byte {
+	return binary.AppendVarint(binary.AppendVarint(binary.AppendUvarint(b, c.number), int64(c.now)), c.wall)
+}
+
+func parseCommit(value []byte) (commitRecord, error) {
+	p := parser{rest: value}
+	c := commitRecord{p.uvarint(), p.time(), p.varint()}
+	return c, p.end()
+}
+
+// Definition is a mailbox without its contents.
+type Definition struct {
+	Number   uint64
+	Name     string
+	Settings mailbox.Settings
+}
+
+// definitionRecord has its durations in nanoseconds.
+type definitionRecord struct {
+	Name     string         `json:"name"`
+	Settings settingsRecord `json:"settings"`
+}
+
+// settingsRecord converts to and from mailbox.Settings, so a new setting does
+// not compile until it has a stored name here.
+type settingsRecord struct {
+	Lease            *time.Duration    `json:"lease,omitempty"`
+	Delay            time.Duration     `json:"delay,omitempty"`
+	Retention        time.Duration     `json:"retention,omitempty"`
+	MaxDeliveries    int               `json:"max_deliveries,omitempty"`
+	DeadLetter       string            `json:"dead_letter,omitempty"`
+	MaxMessages      *int64            `json:"max_messages,omitempty"`
+	MaxBodyBytes     *int64            `json:"max_body_bytes,omitempty"`
+	KeyRange         *mailbox.KeyRange `json:"key_range,omitempty"`
+	Dedup            bool              `json:"dedup,omitempty"`
+	Paused           bool              `json:"paused,omitempty"`
+	DeleteWhenUnused *time.Duration    `json:"delete_when_unused,omitempty"`
+	Ephemeral        bool              `json:"ephemeral,omitempty"`
+	Transit          bool              `json:"transit,omitempty"`
+}
+
+func marshal[T agentRecord | definitionRecord](record T) []byte {
+	value, err := json.Marshal(record)
+	if err != nil {
+		panic(err) // both types hold only strings, numbers and booleans
+	}
+	return value
+}
+
+func parseDefinition(number uint64, value []byte) (Definition, error) {
+	var record definitionRecord
+	err := json.Unmarshal(value, &record)
+	return Definition{number, record.Name, mailbox.Settings(record.Settings)}, err
+}
+
+func appendStored(b []byte, m mailbox.Stored) []byte {
+	b = binary.AppendVarint(b, m.Key)
+	b = binary.AppendVarint(b, int64(m.At))
+	b = binary.AppendVarint(b, int64(m.Due-m.At))
+	return binary.AppendUvarint(b, uint64(m.Size))
+}
+
+func (p *parser) stored(seq uint64) mailbox.Stored {
+	m := mailbox.Stored{Seq: seq, Key: p.varint(), At: p.time()}
+	m.Due, m.Size = m.At+p.time(), uint32(p.uvarint())
+	return m
+}
+
+func appendMark(b []byte, m mailbox.Mark) []byte {
+	b = binary.AppendUvarint(b, uint64(m.Deliveries))
+	return binary.AppendVarint(binary.AppendVarint(b, int64(m.Due)), int64(m.Deadline))
+}
+
+func parseMark(seq uint64, value []byte) (mailbox.Mark, error) {
+	p := parser{rest: value}
+	m := mailbox.Mark{Seq: seq, Deliveries: uint32(p.uvarint()), Due: p.time(), Deadline: p.time()}
+	return m, p.end()
+}
+
+// A message's contents are its fields that are not zero, each behind its tag,
+// and last the body, which runs to the end. Tags 1 to 9 are the textFields.
+// Text is a length and the bytes; a time is Unix seconds, nanoseconds, and the
+// zone's offset in seconds; a header is its kind, its name and its value.
+const (
+	bodyTag      = 0
+	timestampTag = 16
+	notBeforeTag = 17
+	keyTag       = 18
+	triesTag     = 19
+	priorityTag  = 20
+	headerTag    = 21
+)
+
+func textFields(m *mailbox.Message) [9]*string {
+	return [...]*string{
+		&m.ContentType, &m.ContentEncoding, &m.CorrelationID, &m.ReplyTo, &m.Type, &m.UserID, &m.AppID, &m.Topic, &m.Label,
+	}
+}
+
+// AppendMessage appends a message's contents, as they are stored and as agents
+// send them to each other.
+func AppendMessage(b []byte, m *mailbox.Message) []byte { return append(appendFields(b, m), m.Body...) }
+
+// appendFields appends all of a message's contents but the body's bytes.
+func appendFields(b []byte, m *mailbox.Message) []byte {
+	for i, field := range textFields(m) {
+		if *field != "" {
+			b = appendText(append(b, byte(i+1)), *field)
+		}
+	}
+	b = appendWallTime(b, timestampTag, m.Timestamp)
+	b = appendWallTime(b, notBeforeTag, m.NotBefore)
+	if m.Key != 0 {
+		b = binary.AppendVarint(append(b, keyTag), m.Key)
+	}
+	if m.Tries != 0 {
+		b = binary.AppendUvarint(append(b, triesTag), uint64(m.Tries))
+	}
+	if m.Priority != 0 {
+		b = binary.AppendUvarint(append(b, priorityTag), uint64(m.Priority))
+	}
+	for _, h := range m.Headers {
+		b = appendText(appendText(append(b, headerTag, byte(h.Kind)), h.Name), h.Value)
+	}
+	return append(b, bodyTag)
+}
+
+func appendText(b []byte, text string) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(text))), text...)
+}
+
+func appendWallTime(b []byte, tag byte, t time.Time) []byte {
+	if t.IsZero() {
+		return b
+	}
+	_, offset := t.Zone()
+	b = binary.AppendVarint(append(b, tag), t.Unix())
+	return binary.AppendVarint(binary.AppendVarint(b, int64(t.Nanosecond())), int64(offset))
+}
+
+// ParseMessage reads what AppendMessage wrote. The body is a part of contents.
+func ParseMessage(contents []byte) (*mailbox.Message, error) {
+	m := new(mailbox.Message)
+	texts := textFields(m)
+	for p := (parser{rest: contents}); ; {
+		switch tag := p.uvarint(); {
+		case p.broken:
+			return nil, errMalformed
+		case tag == bodyTag:
+			m.Body = p.rest
+			return m, nil
+		case tag <= uint64(len(texts)):
+			*texts[tag-1] = p.text()
+		case tag == timestampTag:
+			m.Timestamp = p.wallTime()
+		case tag == notBeforeTag:
+			m.NotBefore = p.wallTime()
+		case tag == keyTag:
+			m.Key = p.varint()
+		case tag == triesTag:
+			m.Tries = uint32(p.uvarint())
+		case tag == priorityTag:
+			m.Priority = uint8(p.uvarint())
+		case tag == headerTag:
+			m.Headers = append(m.Headers, mailbox.Header{Kind: mailbox.HeaderKind(p.uvarint()), Name: p.text(), Value: p.text()})
+		default:
+			return nil, errMalformed
+		}
+	}
+}
+
+var errMalformed = errors.New("malformed record")
+
+// parser reads a value. After one bad read it is broken, and reads zeros.
+type parser struct {
+	rest   []byte
+	broken bool
+}
+
+func (p *parser) skip(n int) {
+	if n <= 0 {
+		p.rest, p.broken = nil, true
+		return
+	}
+	p.rest = p.rest[n:]
+}
+
+func (p *parser) uvarint() uint64 {
+	v, n := binary.Uvarint(p.rest)
+	p.skip(n)
+	return v
+}
+
+func (p *parser) varint() int64 {
+	v, n := binary.Varint(p.rest)
+	p.skip(n)
+	return v
+}
+
+func (p *parser) time() mailbox.Time { return mailbox.Time(p.varint()) }
+
+func (p *parser) text() string {
+	n := p.uvarint()
+	if n > uint64(len(p.rest)) {
+		p.skip(0)
+		return ""
+	}
+	text := string(p.rest[:n])
+	p.rest = p.rest[n:]
+	return text
+}
+
+func (p *parser) wallTime() time.Time {
+	t := time.Unix(p.varint(), p.varint()).UTC()
+	if offset := p.varint(); offset != 0 {
+		return t.In(time.FixedZone("", int(offset)))
+	}
+	return t
+}
+
+func (p *parser) end() error {
+	if p.broken || len(p.rest) > 0 {
+		return errMalformed
+	}
+	return nil
+}
+
+func parseNumber(value []byte) (uint64, error) {
+	p := parser{rest: value}
+	n := p.uvarint()
+	return n, p.end()
+}

@@ -1,0 +1,75 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/sstable"
+)
+
+const (
+	// A message that is put and acked within one memtable never reaches a table.
+	memTableBytes = 8 << 20
+	// Pebble counts its memtables against the cache.
+	cacheBytes = 3*memTableBytes + 8<<20
+)
+
+func (s *Store) pebbleOptions() *pebble.Options {
+	opts := &pebble.Options{
+		FS:                          s.opts.FS,
+		FormatMajorVersion:          pebbleFormat,
+		Logger:                      pebbleLog{s},
+		CacheSize:                   cacheBytes,
+		MemTableSize:                memTableBytes,
+		MemTableStopWritesThreshold: 4,
+		// Keys arrive in order, so tables rarely overlap and many in level 0 cost little.
+		L0CompactionThreshold: 4,
+		L0StopWritesThreshold: 64,
+		EventListener: &pebble.EventListener{
+			BackgroundError: func(err error) {
+				if !errors.Is(err, pebble.ErrCancelledCompaction) {
+					s.Fail(err)
+				}
+			},
+			DataCorruption: func(info pebble.DataCorruptionInfo) { s.Fail(damaged("%s: %v", info.Path, info.Details)) },
+		},
+	}
+	opts.TargetFileSizes[0] = memTableBytes
+	opts.Levels[0].BlockSize = 32 << 10 // reads are mostly in order
+	opts.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.SnappyCompression }
+	// Reads go to the head of a queue, which is about to be deleted: compacting for them is waste.
+	opts.Experimental.ReadSamplingMultiplier = -1
+	return opts
+}
+
+type pebbleLog struct{ store *Store }
+
+func (l pebbleLog) Infof(format string, args ...any) {
+	l.store.opts.Log.Debug("pebble", "said", fmt.Sprintf(format, args...))
+}
+
+func (l pebbleLog) Errorf(format string, args ...any) {
+	l.store.opts.Log.Error("pebble", "said", fmt.Sprintf(format, args...))
+}
+
+// Fatalf must not return: Pebble would go on as if the call had worked.
+func (l pebbleLog) Fatalf(format string, args ...any) {
+	l.store.Fail(fmt.Errorf(format, args...))
+	select {}
+}
+
+// ErrDamaged marks errors that say that stored data is not as it was written.
+var ErrDamaged = errors.New("damaged")
+
+func damaged(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
+}
+
+// describe marks Pebble's own reports of damage as ours.
+func describe(err error) error {
+	if pebble.IsCorruptionError(err) {
+		return damaged("%v", err)
+	}
+	return err
+}

@@ -1,0 +1,162 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// Reader reads the store as it was when the Reader was made. It belongs to one
+// goroutine, and is fastest when reads go in ascending order.
+type Reader struct {
+	iter *pebble.Iterator
+	key  []byte // scratch
+}
+
+// NewReader returns a Reader, which must be closed soon: it pins files.
+func (s *Store) NewReader() *Reader { return newReader(s.db) }
+
+func newReader(db *pebble.DB) *Reader {
+	iter, _ := db.NewIter(nil) // fails only for options that these are not
+	return &Reader{iter: iter}
+}
+
+// Close releases the Reader. Its errors have been returned by the reads.
+func (r *Reader) Close() { _ = r.iter.Close() }
+
+// scan visits every record whose key has a prefix. Keys and values are good
+// only during the call.
+func (r *Reader) scan(prefix []byte, visit func(key, value []byte) error) error {
+	for ok := r.iter.SeekGE(prefix); ok && bytes.HasPrefix(r.iter.Key(), prefix); ok = r.iter.Next() {
+		value, err := r.iter.ValueAndErr()
+		if err != nil {
+			return describe(err)
+		}
+		if err := visit(r.iter.Key(), value); err != nil {
+			return damaged("record %q: %v", r.iter.Key(), err)
+		}
+	}
+	return describe(r.iter.Error())
+}
+
+// Rows visits a table in the order of its keys. An error from visit means that
+// the row is malformed.
+func (r *Reader) Rows(table Table, visit func(key string, value []byte) error) error {
+	prefix := rowKey(nil, table, "")
+	return r.scan(prefix, func(key, value []byte) error { return visit(string(key[len(prefix):]), value) })
+}
+
+// Mailboxes returns every definition, and the numbers of the mailboxes that
+// were being deleted when the agent last stopped.
+func (r *Reader) Mailboxes() (defined []Definition, orphans []uint64, err error) {
+	for next := uint64(0); r.iter.SeekGE(numberKey(nil, mailboxPrefix, next)); {
+		key := r.iter.Key()
+		if key[0] != mailboxPrefix {
+			break
+		}
+		if len(key) <= kindAt {
+			return nil, nil, damaged("record %q: %v", key, errMalformed)
+		}
+		number := parseUint(key[1:kindAt])
+		next = number + 1
+		if key[kindAt] != definitionKind {
+			orphans = append(orphans, number)
+			continue
+		}
+		d, err := parseDefinition(number, r.iter.Value())
+		if err != nil {
+			return nil, nil, damaged("record %q: %v", key, err)
+		}
+		defined = append(defined, d)
+	}
+	return defined, orphans, describe(r.iter.Error())
+}
+
+// Ledger is what a mailbox must remember even when it is empty.
+type Ledger struct {
+	// Reserved is a sequence number that no message has reached.
+	Reserved uint64
+	// Positions has the last position stored from each stream of another agent's.
+	Positions map[string]uint64
+}
+
+// Load visits a mailbox's messages in order of arrival, without their contents.
+// The mark is nil if there is none, and is good only during the call.
+func (r *Reader) Load(number uint64, visit func(mailbox.Stored, *mailbox.Mark)) (Ledger, error) {
+	var (
+		ledger Ledger
+		last   mailbox.Stored // held back, because its mark may follow
+		mark   mailbox.Mark
+	)
+	err := r.scan(numberKey(nil, mailboxPrefix, number), func(key, value []byte) (err error) {
+		switch kind := key[kindAt]; {
+		case kind == definitionKind:
+		case kind == reservedKind:
+			ledger.Reserved, err = parseNumber(value)
+		case kind == streamKind:
+			if ledger.Positions == nil {
+				ledger.Positions = map[string]uint64{}
+			}
+			ledger.Positions[string(key[kindAt+1:])], err = parseNumber(value)
+		case kind != messageKind || len(key) != messageKeyLen:
+			err = errMalformed
+		case key[messageKeyLen-1] == storedSuffix:
+			if last.Seq != 0 {
+				visit(last, nil)
+			}
+			p := parser{rest: value}
+			if last = p.stored(seqOf(key)); p.broken {
+				err = errMalformed
+			}
+		case seqOf(key) == last.Seq: // a mark alone is what a crash left of a move
+			if mark, err = parseMark(last.Seq, value); err == nil {
+				visit(last, &mark)
+			}
+			last = mailbox.Stored{}
+		}
+		return err
+	})
+	if err == nil && last.Seq != 0 {
+		visit(last, nil)
+	}
+	return ledger, err
+}
+
+func seqOf(key []byte) uint64 { return parseUint(key[kindAt+1 : messageKeyLen-1]) }
+
+// Message reads one message. The error is ErrNoMessage if it is not there.
+func (r *Reader) Message(number, seq uint64) (*mailbox.Message, mailbox.Stored, error) {
+	r.key = messageKey(r.key[:0], number, seq, storedSuffix)
+	value, err := r.get(r.key)
+	if err != nil {
+		return nil, mailbox.Stored{}, err
+	}
+	p := parser{rest: value}
+	stored, contents := p.stored(seq), p.rest
+	if stored.Size > inlineBytes {
+		r.key = contentsKey(r.key[:0], number, seq)
+		if contents, err = r.get(r.key); err != nil && !errors.Is(err, mailbox.ErrNoMessage) {
+			return nil, stored, err
+		}
+	}
+	m, err := ParseMessage(bytes.Clone(contents))
+	if err != nil {
+		return nil, stored, damaged("message %d of mailbox number %d: %v", seq, number, err)
+	}
+	return m, stored, nil
+}
+
+func (r *Reader) get(key []byte) ([]byte, error) {
+	if r.iter.SeekGE(key) && bytes.Equal(r.iter.Key(), key) {
+		value, err := r.iter.ValueAndErr()
+		return value, describe(err)
+	}
+	if err := r.iter.Error(); err != nil {
+		return nil, describe(err)
+	}
+	return nil, fmt.Errorf("record %q: %w", key, mailbox.ErrNoMessage)
+}

@@ -1,0 +1,194 @@
+// Package store is the agent's disk: one Pebble database, with one group
+// commit for all mailboxes. It imports only package mailbox.
+package store
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// Options says where the store is and how it behaves. Only Dir is required.
+type Options struct {
+	Dir string
+	// MinFreeDisk is the number of free bytes below which CheckRoom refuses.
+	MinFreeDisk uint64
+	Log         *slog.Logger
+	// Failed is called once, after a write or sync error or on finding damage.
+	// The store confirms nothing more, and the process should exit.
+	Failed func(error)
+	// Synced is told of each group commit: its size and how long it took.
+	Synced func(records, bytes int, took time.Duration)
+	// FS and Wall replace the file system and the wall clock.
+	FS   vfs.FS
+	Wall func() time.Time
+}
+
+func (o Options) withDefaults() Options {
+	if o.Log == nil {
+		o.Log = slog.New(slog.DiscardHandler)
+	}
+	if o.FS == nil {
+		o.FS = vfs.Default
+	}
+	return o
+}
+
+// Store is an open data directory. It is safe for concurrent use.
+type Store struct {
+	opts       Options
+	lock       io.Closer
+	db         *pebble.DB
+	agent      agentRecord
+	lastNumber uint64
+	clock      clock
+	witness    vfs.File
+	committer  committer
+	floor      floor
+	sweeper    sweeper
+	failOnce   sync.Once
+}
+
+// Open opens a data directory, making it if need be. A directory that is in
+// use, damaged or of a newer format is refused and left as it is.
+func Open(opts Options) (*Store, error) {
+	s := &Store{opts: opts.withDefaults()}
+	if err := s.open(); err != nil {
+		return nil, errors.Join(fmt.Errorf("data directory %s: %w", opts.Dir, err), s.closeFiles())
+	}
+	return s, nil
+}
+
+func (s *Store) open() (err error) {
+	if s.lock, err = claimDirectory(s.opts.FS, s.opts.Dir); err != nil {
+		return err
+	}
+	// Opening for writing discards what Pebble takes for a torn tail, so look first.
+	if err := s.verifyLogs(); err != nil {
+		return err
+	}
+	if s.db, err = pebble.Open(s.path(dbDir), s.pebbleOptions()); err != nil {
+		return describe(err)
+	}
+	last, err := get(s.db, commitKey, parseCommit)
+	if err != nil {
+		return err
+	}
+	if s.lastNumber, err = get(s.db, lastNumberKey, parseNumber); err != nil {
+		return err
+	}
+	if err := s.loadAgent(); err != nil {
+		return err
+	}
+	if s.witness, err = s.opts.FS.OpenReadWrite(s.path(witnessFile), vfs.WriteCategoryUnspecified); err != nil {
+		return err
+	}
+	s.clock = resumeClock(last, s.opts.Wall)
+	s.startCommitter(last.number)
+	return nil
+}
+
+func (s *Store) path(name string) string { return s.opts.FS.PathJoin(s.opts.Dir, name) }
+
+// get reads one record. One that is absent is the zero value.
+func get[T any](db *pebble.DB, key string, parse func([]byte) (T, error)) (record T, err error) {
+	value, closer, err := db.Get([]byte(key))
+	if errors.Is(err, pebble.ErrNotFound) {
+		return record, nil
+	} else if err != nil {
+		return record, describe(err)
+	}
+	if record, err = parse(value); err != nil {
+		err = damaged("record %q: %v", key, err)
+	}
+	return record, errors.Join(err, closer.Close())
+}
+
+func parseAgent(value []byte) (agent agentRecord, err error) {
+	if err = json.Unmarshal(value, &agent); err == nil && len(agent.Eras) == 0 {
+		err = errMalformed
+	}
+	return agent, err
+}
+
+func (s *Store) loadAgent() (err error) {
+	if s.agent, err = get(s.db, agentKey, parseAgent); err != nil || s.agent.Identity != "" {
+		return err
+	}
+	s.agent = agentRecord{Identity: hex.EncodeToString(random(12)), Eras: []era{newEra(1)}}
+	return s.db.Set([]byte(agentKey), marshal(s.agent), pebble.Sync)
+}
+
+func newEra(firstSeq uint64) era { return era{Tag: parseUint(random(5)), FirstSeq: firstSeq} }
+
+func random(n int) []byte {
+	b := make([]byte, n)
+	_, _ = rand.Read(b) // never fails
+	return b
+}
+
+// Identity tells this data directory, and so this agent, from every other.
+func (s *Store) Identity() string { return s.agent.Identity }
+
+// LastNumber is the highest mailbox number that had been issued at Open.
+func (s *Store) LastNumber() uint64 { return s.lastNumber }
+
+// FirstSeq is the lowest sequence number that a new message may get.
+func (s *Store) FirstSeq() uint64 { return s.agent.Eras[len(s.agent.Eras)-1].FirstSeq }
+
+// ID returns the ID of a message in one of this agent's mailboxes.
+func (s *Store) ID(number, seq uint64) mailbox.ID {
+	i := len(s.agent.Eras) - 1
+	for i > 0 && s.agent.Eras[i].FirstSeq > seq {
+		i--
+	}
+	return mailbox.NewID(s.agent.Eras[i].Tag, number, seq)
+}
+
+var errFailed = mailbox.ErrUnavailable.With("the agent's disk has failed")
+
+// Fail stops the store for good, because of an I/O error or damage.
+func (s *Store) Fail(err error) {
+	s.failOnce.Do(func() {
+		s.committer.refuse(errFailed)
+		if s.opts.Failed != nil {
+			s.opts.Failed(fmt.Errorf("data directory %s: %w", s.opts.Dir, describe(err)))
+		}
+	})
+}
+
+// Close syncs what has been committed, and unlocks the directory.
+func (s *Store) Close() error {
+	s.sweeper.stop()
+	// A last commit records the clock, from which the next run counts the time it was down.
+	err := s.Sync(s.NewBatch())
+	s.committer.stop()
+	if err != nil {
+		s.db = nil // Pebble may be stuck in the call that failed
+	}
+	return errors.Join(err, s.closeFiles())
+}
+
+func (s *Store) closeFiles() (err error) {
+	if s.db != nil {
+		err = s.db.Close()
+	}
+	if s.witness != nil {
+		err = errors.Join(err, s.witness.Sync(), s.witness.Close())
+	}
+	if s.lock != nil {
+		err = errors.Join(err, s.lock.Close())
+	}
+	return err
+}
