@@ -1,0 +1,165 @@
+package actors
+
+import (
+	"context"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// reply is embedded by requests whose answer is only an error. done may be nil.
+type reply struct{ done func(error) }
+
+func (r *reply) await(c *core) {
+	if r.done != nil {
+		c.await(r)
+	}
+}
+
+func (*reply) synced(*core) {}
+
+func (r *reply) answer(err error) {
+	if done := r.done; done != nil {
+		r.done = nil
+		done(err)
+	}
+}
+
+func (r *reply) fail(err error) { r.answer(err) }
+
+// Settle acks, nacks, extends or removes one of this mailbox's messages. done may be nil.
+func (m *Mailbox) Settle(how mailbox.Settlement, done func(error)) {
+	m.send(&settleRequest{reply{done}, how})
+}
+
+type settleRequest struct {
+	reply
+	how mailbox.Settlement
+}
+
+func (r *settleRequest) serve(c *core) {
+	if err := c.state.Settle(c.now.Time, r.how); err != nil {
+		r.fail(err)
+		return
+	}
+	r.await(c)
+}
+
+// Flush calls done once all earlier requests are synced, and show in Stats.
+func (m *Mailbox) Flush(done func(error)) { m.send(&flushRequest{reply{done}}) }
+
+type flushRequest struct{ reply }
+
+func (r *flushRequest) serve(c *core) { r.await(c) }
+
+// query runs a function on the actor. It is for requests off the hot path.
+type query struct {
+	reply
+	run func(c *core)
+}
+
+func (q *query) serve(c *core) { q.run(c) }
+
+// ask runs f on the actor and returns its result.
+func ask[T any](ctx context.Context, m *Mailbox, f func(c *core) T) (T, error) {
+	return Await(ctx, func(done func(T, error)) {
+		var result T
+		q := &query{reply: reply{func(err error) { done(result, err) }}}
+		q.run = func(c *core) {
+			result = f(c)
+			q.answer(nil)
+		}
+		m.send(q)
+	})
+}
+
+// Purge removes every message, leased ones too, and returns how many there were.
+func (m *Mailbox) Purge(ctx context.Context) (int, error) {
+	return Await(ctx, func(done func(int, error)) {
+		var n int
+		q := &query{reply: reply{func(err error) { done(n, err) }}}
+		q.run = func(c *core) {
+			n = c.state.Purge(c.now.Time)
+			c.dropCache()
+			q.await(c)
+		}
+		m.send(q)
+	})
+}
+
+// Peek returns messages by order of arrival without leasing them, starting
+// after an ID of this mailbox's, or after the zero ID. It may return fewer than
+// limit when they are large.
+func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
+	return ask(ctx, m, func(c *core) []mailbox.Delivery { return c.fetchAll(c.state.Peek(after.Seq(), limit)) })
+}
+
+// Claim is like Peek, but leases the ready messages to a holder, in spite of
+// waiters or a pause. It is for moving messages: see Put.Replaces.
+func (m *Mailbox) Claim(holder mailbox.Holder, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
+	return ask(context.Background(), m, func(c *core) []mailbox.Delivery {
+		return c.fetchAll(c.state.Claim(c.now.Time, holder, after.Seq(), limit))
+	})
+}
+
+func (c *core) fetchAll(views []mailbox.View) []mailbox.Delivery {
+	deliveries := make([]mailbox.Delivery, 0, len(views))
+	for _, view := range views {
+		if d, ok := c.fetch(view); ok {
+			deliveries = append(deliveries, d)
+		}
+	}
+	return deliveries
+}
+
+type keepRequest struct{ unanswered }
+
+func (keepRequest) serve(c *core) { c.state.Keep(c.now.Time, keepAfterDeclare) }
+
+type configureRequest struct {
+	unanswered
+	settings mailbox.Settings
+}
+
+func (r configureRequest) serve(c *core) {
+	c.state.Configure(c.now.Time, r.settings)
+	c.state.Advance(c.now.Time)
+	if r.settings.Dedup && !c.dedup {
+		c.startDedup()
+	}
+	c.dedup = r.settings.Dedup
+}
+
+func (c *core) startDedup() {
+	for _, m := range c.unsynced() {
+		for _, p := range m.pending {
+			if put, ok := p.(*putRequest); ok {
+				for i, stored := range put.stored {
+					c.state.Remember(stored.Seq, put.Messages[i].Body)
+				}
+			}
+		}
+	}
+	reader := c.store.NewReader()
+	defer reader.Close()
+	if err := c.rememberBodies(reader); err != nil {
+		c.store.Fail(err)
+	}
+}
+
+type abandonRequest struct{ reply }
+
+func (r *abandonRequest) serve(c *core) {
+	c.end(c.mailbox.errGone())
+	c.state.Purge(c.now.Time)
+	c.record()
+	c.writes().DeleteLedger(c.mailbox.number, c.ledger)
+	c.await(r)
+}
+
+type stopRequest struct{ unanswered }
+
+func (stopRequest) serve(c *core) {
+	c.handOver()
+	c.end(errStopping)
+	c.state.SaveLeases()
+}

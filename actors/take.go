@@ -1,0 +1,274 @@
+package actors
+
+import (
+	"context"
+	"maps"
+	"math"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// Forever is a Take.Wait that only a message or the context ends.
+const Forever time.Duration = math.MaxInt64
+
+// Take says what to take.
+type Take struct {
+	// Max is the most messages to take. Zero means one.
+	Max int
+	// Wait is how long to wait for a first message.
+	Wait time.Duration
+	// Lease overrides the mailbox's.
+	Lease *time.Duration
+	// Holder makes the leases last until Release instead.
+	Holder mailbox.Holder
+	// Who is shown among the mailbox's waiters.
+	Who string
+}
+
+// waiter is a take or a consumer, as the actor sees it.
+type waiter struct {
+	mailbox.Waiter
+	who     string
+	since   time.Time
+	patient bool
+
+	// A take gets one call of ended, with its messages if it has any.
+	// A consumer gets any number of calls of deliver first.
+	deliver func([]mailbox.Delivery)
+	ended   func([]mailbox.Delivery, error)
+
+	gathered []mailbox.Delivery
+	listed   bool // in core.served
+}
+
+// Take leases messages. It returns none if none came within the wait. If ctx
+// ends, messages that were already on their way go back uncounted.
+func (m *Mailbox) Take(ctx context.Context, take Take) ([]mailbox.Delivery, error) {
+	type result struct {
+		deliveries []mailbox.Delivery
+		err        error
+	}
+	results := make(chan result, 1)
+	w := &waiter{
+		Waiter: mailbox.Waiter{Max: max(take.Max, 1), Lease: take.Lease, Holder: take.Holder},
+		who:    take.Who, patient: take.Wait > 0,
+		ended: func(deliveries []mailbox.Delivery, err error) { results <- result{deliveries, err} },
+	}
+	m.send(w)
+
+	var timeout <-chan time.Time
+	if w.patient && take.Wait != Forever {
+		timer := time.NewTimer(take.Wait)
+		defer timer.Stop()
+		timeout = timer.C
+	}
+	var r result
+	select {
+	case r = <-results:
+	case <-timeout:
+		m.send(cancelRequest{waiter: w})
+		r = <-results
+	case <-ctx.Done():
+		m.send(cancelRequest{waiter: w})
+		r = <-results
+	}
+	if ctx.Err() != nil {
+		m.Return(r.deliveries)
+		return nil, context.Cause(ctx)
+	}
+	return r.deliveries, r.err
+}
+
+// Return puts back messages that never reached their consumer, uncounted.
+func (m *Mailbox) Return(deliveries []mailbox.Delivery) {
+	for _, d := range deliveries {
+		m.Settle(mailbox.Settlement{ID: d.ID, Verb: mailbox.Return, Delivery: d.Deliveries}, nil)
+	}
+}
+
+func (w *waiter) serve(c *core) {
+	r := c.mailbox.registry
+	if n := r.waiters.Add(1); w.patient && n > int64(r.limits.Waiters) {
+		r.waiters.Add(-1)
+		w.fail(mailbox.ErrLimit.With("%d takes and consumers are waiting on this agent (-max-waiters)", r.limits.Waiters))
+		return
+	}
+	if c.waiters == nil {
+		c.waiters = map[*mailbox.Waiter]*waiter{}
+	}
+	c.waiters[&w.Waiter], w.since = w, c.now.wall
+	c.state.Wait(&w.Waiter)
+	if !w.patient {
+		c.dispatch()
+		c.cancel(w)
+	}
+}
+
+func (w *waiter) fail(err error) { w.end(nil, err) }
+
+func (w *waiter) end(deliveries []mailbox.Delivery, err error) {
+	if ended := w.ended; ended != nil {
+		w.ended = nil
+		ended(deliveries, err)
+	}
+}
+
+// dispatch deals out the ready messages. handOver delivers them.
+func (c *core) dispatch() {
+	for key, view := range c.state.Dispatch(c.now.Time) {
+		w := c.waiters[key]
+		if d, ok := c.fetch(view); ok {
+			w.gathered = append(w.gathered, d)
+		}
+		c.list(w)
+	}
+}
+
+func (c *core) list(w *waiter) {
+	if !w.listed {
+		w.listed, c.served = true, append(c.served, w)
+	}
+}
+
+// cancel ends a take that has not been served.
+func (c *core) cancel(w *waiter) {
+	if c.waiters[&w.Waiter] != nil && c.state.Cancel(c.now.Time, &w.Waiter) {
+		c.list(w)
+	}
+}
+
+func (c *core) handOver() {
+	for _, w := range c.served {
+		gathered := w.gathered
+		w.gathered, w.listed = nil, false
+		if !w.Standing {
+			c.forget(w)
+			w.end(gathered, nil)
+		} else if len(gathered) > 0 && w.ended != nil {
+			w.deliver(gathered)
+		}
+	}
+	clear(c.served)
+	c.served = c.served[:0]
+}
+
+func (c *core) forget(w *waiter) {
+	if c.waiters[&w.Waiter] != nil {
+		delete(c.waiters, &w.Waiter)
+		c.mailbox.registry.waiters.Add(-1)
+	}
+}
+
+func (c *core) failWaiters(err error) {
+	for _, w := range c.waiters {
+		c.forget(w)
+		w.fail(err)
+	}
+}
+
+type cancelRequest struct {
+	unanswered
+	waiter *waiter
+}
+
+func (r cancelRequest) serve(c *core) { c.cancel(r.waiter) }
+
+// Consume describes a consumer: a take that never ends, and whose leases last
+// until it is closed. Consumers of one mailbox take turns.
+type Consume struct {
+	// Prefetch is the most messages that it holds unsettled.
+	Prefetch int
+	// Who is shown among the mailbox's waiters.
+	Who string
+	// Deliver hands over messages. It runs on the actor, and must not block.
+	// The receiver owes a call of Consumer.Sent for each message.
+	Deliver func([]mailbox.Delivery)
+	// Ended is called once, after the last Deliver: with nil after Close, or
+	// because the consumer was refused or its mailbox has gone or restarted.
+	Ended func(error)
+}
+
+// Consumer is a running Consume.
+type Consumer struct {
+	mailbox *Mailbox
+	waiter  waiter
+	sent    atomic.Int64
+}
+
+// Consume starts a consumer.
+func (m *Mailbox) Consume(consume Consume) *Consumer {
+	k := &Consumer{mailbox: m, waiter: waiter{
+		Waiter: mailbox.Waiter{Max: max(consume.Prefetch, 1), Holder: m.registry.NewHolder(), Standing: true},
+		who:    consume.Who, patient: true, deliver: consume.Deliver,
+		ended: func(_ []mailbox.Delivery, err error) { consume.Ended(err) },
+	}}
+	m.send(&k.waiter)
+	return k
+}
+
+// Sent reports that messages of this total Size have left the agent's memory.
+// Deliveries stop while mailbox.ConsumerBytes are outstanding.
+func (k *Consumer) Sent(bytes int) {
+	if k.sent.Add(int64(bytes)) >= mailbox.ConsumerBytes/2 {
+		k.mailbox.send(refillRequest{waiter: &k.waiter, bytes: int(k.sent.Swap(0))})
+	}
+}
+
+type refillRequest struct {
+	unanswered
+	waiter *waiter
+	bytes  int
+}
+
+func (r refillRequest) serve(c *core) {
+	if c.waiters[&r.waiter.Waiter] != nil {
+		c.state.Refill(&r.waiter.Waiter, r.bytes)
+	}
+}
+
+// Close ends the consumer, and its leases as by a nack. done may be nil.
+func (k *Consumer) Close(done func(error)) {
+	k.mailbox.send(&releaseRequest{holder: k.waiter.Holder, consumer: &k.waiter, reply: reply{done}})
+}
+
+// Release ends a holder's leases as by a nack. done may be nil.
+func (m *Mailbox) Release(holder mailbox.Holder, done func(error)) {
+	m.send(&releaseRequest{holder: holder, reply: reply{done}})
+}
+
+type releaseRequest struct {
+	reply
+	holder   mailbox.Holder
+	consumer *waiter
+}
+
+func (r *releaseRequest) serve(c *core) {
+	c.state.Release(c.now.Time, r.holder)
+	if w := r.consumer; w != nil {
+		c.forget(w)
+		w.end(nil, nil)
+	}
+	r.await(c)
+}
+
+// Waiting describes a take or a consumer that waits for messages.
+type Waiting struct {
+	Who      string
+	Since    time.Time
+	Consumer bool
+}
+
+// Waiters lists who is waiting, longest first.
+func (m *Mailbox) Waiters(ctx context.Context) ([]Waiting, error) {
+	return ask(ctx, m, func(c *core) []Waiting {
+		var list []Waiting
+		for w := range maps.Values(c.waiters) {
+			list = append(list, Waiting{w.who, w.since, w.Standing})
+		}
+		slices.SortFunc(list, func(a, b Waiting) int { return a.Since.Compare(b.Since) })
+		return list
+	})
+}
