@@ -1,0 +1,78 @@
+package access
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// Right is something that a user may do with a name.
+type Right string
+
+// The rights, worded for a refusal.
+const (
+	Put  Right = "put to"
+	Take Right = "take from or manage"
+	// See is implied by either of the others.
+	See Right = "use"
+)
+
+// Has reports whether the user has a right to a mailbox or a topic. System
+// mailboxes hold other users' messages, so all but the default one are for
+// administrators.
+func (u *User) Has(right Right, name string) bool {
+	if u.Admin {
+		return true
+	}
+	if mailbox.IsSystem(name) && name != mailbox.Default {
+		return false
+	}
+	matches := func(pattern string) bool { return match(pattern, name) }
+	return right != Take && slices.ContainsFunc(u.Put, matches) || right != Put && slices.ContainsFunc(u.Take, matches)
+}
+
+// Check is Has as an error.
+func (u *User) Check(right Right, name string) error {
+	if !u.Has(right, name) {
+		return mailbox.ErrForbidden.With("user %q may not %s %.255q", u.Name, right, name)
+	}
+	return nil
+}
+
+// CheckPrefix reports whether the user may take every topic that begins with
+// prefix, which is what a binding with a wildcard needs.
+func (u *User) CheckPrefix(prefix string) error {
+	covers := func(pattern string) bool { return strings.HasSuffix(pattern, "*") && match(pattern, prefix) }
+	if !u.Admin && !slices.ContainsFunc(u.Take, covers) {
+		return mailbox.ErrForbidden.With("user %q may not take every topic that begins with %q", u.Name, prefix)
+	}
+	return nil
+}
+
+// CheckAdmin reports whether the user is an administrator. The error says what was tried.
+func (u *User) CheckAdmin(action string) error {
+	if !u.Admin {
+		return mailbox.ErrForbidden.With("only an administrator may %s", action)
+	}
+	return nil
+}
+
+// match differs from path.Match in that a star crosses slashes, and nothing else is special.
+func match(pattern, name string) bool {
+	head, pattern, star := strings.Cut(pattern, "*")
+	name, ok := strings.CutPrefix(name, head)
+	if !star || !ok {
+		return ok && name == ""
+	}
+	for {
+		part, rest, more := strings.Cut(pattern, "*")
+		if !more {
+			return strings.HasSuffix(name, part)
+		}
+		if _, name, ok = strings.Cut(name, part); !ok {
+			return false
+		}
+		pattern = rest
+	}
+}

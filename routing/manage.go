@@ -1,0 +1,183 @@
+package routing
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/access"
+)
+
+// Declare makes a mailbox on this agent. One that is there keeps its settings.
+func (s *Session) Declare(ctx context.Context, name string, settings mailbox.Settings) (created bool, err error) {
+	if _, created, err = s.declare(name, settings, nil); err != nil {
+		return false, err
+	}
+	return created, s.router.durable(ctx)
+}
+
+func (s *Session) declare(name string, settings mailbox.Settings, done func(error)) (*actors.Mailbox, bool, error) {
+	if name != mailbox.Default {
+		if err := mailbox.CheckName(name); err != nil {
+			return nil, false, err
+		}
+	}
+	if err := s.user.Check(access.See, name); err != nil {
+		return nil, false, err
+	}
+	if err := s.checkTarget(mailbox.Settings{}, settings); err != nil {
+		return nil, false, err
+	}
+	// The registry keeps the name, which must not pin a request's buffer.
+	return s.router.declare(strings.Clone(name), settings, done)
+}
+
+func (r *Router) declare(name string, settings mailbox.Settings, done func(error)) (*actors.Mailbox, bool, error) {
+	return r.registry.Declare(name, settings, done)
+}
+
+// checkTarget keeps dead letters from being a way into a forbidden mailbox.
+func (s *Session) checkTarget(old, settings mailbox.Settings) error {
+	if settings.DeadLetter == "" || settings.DeadLetter == old.DeadLetter {
+		return nil
+	}
+	return s.user.Check(access.Put, settings.DeadLetter)
+}
+
+// Configure lets change edit a copy of a local mailbox's settings, and applies
+// the result. change must be quick, and must not call the session.
+func (s *Session) Configure(ctx context.Context, name string, change func(*mailbox.Settings) error) error {
+	if err := s.configure(name, change, nil); err != nil {
+		return err
+	}
+	return s.router.durable(ctx)
+}
+
+func (s *Session) configure(name string, change func(*mailbox.Settings) error, done func(error)) error {
+	if mailbox.IsSystem(name) {
+		return errSystem(name)
+	}
+	m, err := s.find(access.Take, name)
+	if err != nil {
+		return err
+	}
+	return s.router.registry.Configure(m, func(settings *mailbox.Settings) error {
+		old := *settings
+		if err := change(settings); err != nil {
+			return err
+		}
+		return s.checkTarget(old, *settings)
+	}, done)
+}
+
+func errSystem(name string) error {
+	return mailbox.ErrInvalid.With("%.255q is reserved for the system", name)
+}
+
+// Pause stops or resumes deliveries from the mailboxes of this name, on every
+// agent. If no agent has one, it is ErrNoMailbox.
+func (s *Session) Pause(ctx context.Context, name string, paused bool) error {
+	return s.Configure(ctx, name, func(settings *mailbox.Settings) error {
+		settings.Paused = paused
+		return nil
+	})
+}
+
+// Abandon deletes a local mailbox with its messages and bindings.
+func (s *Session) Abandon(ctx context.Context, name string, referrers actors.Referrers) error {
+	if err := s.abandon(name, referrers, nil); err != nil {
+		return err
+	}
+	return s.router.durable(ctx)
+}
+
+func (s *Session) abandon(name string, referrers actors.Referrers, done func(error)) error {
+	if mailbox.IsSystem(name) {
+		return errSystem(name)
+	}
+	m, err := s.find(access.Take, name)
+	if err != nil {
+		return err
+	}
+	return s.router.registry.Abandon(m, referrers, done)
+}
+
+// Elsewhere reports whether another agent is known to have a mailbox of this name.
+func (s *Session) Elsewhere(name string) bool { return false }
+
+// Stats returns a local mailbox's settings and figures.
+func (s *Session) Stats(name string) (actors.Stats, error) {
+	m, err := s.find(access.See, name)
+	if err != nil {
+		return actors.Stats{}, err
+	}
+	return m.Stats(), nil
+}
+
+// List returns the names of the local mailboxes that the user may use, sorted.
+// It includes the system's only if asked.
+func (s *Session) List(system bool) []string {
+	var names []string
+	for _, m := range s.router.registry.All() {
+		if name := m.Name(); (system || !mailbox.IsSystem(name)) && s.user.Has(access.See, name) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Peek shows a local mailbox's messages without leasing them: see actors.Mailbox.Peek.
+func (s *Session) Peek(ctx context.Context, name string, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
+	m, err := s.find(access.Take, name)
+	if err != nil {
+		return nil, err
+	}
+	return m.Peek(ctx, after, limit)
+}
+
+// Waiters lists who waits for a local mailbox's messages.
+func (s *Session) Waiters(ctx context.Context, name string) ([]actors.Waiting, error) {
+	m, err := s.find(access.Take, name)
+	if err != nil {
+		return nil, err
+	}
+	return m.Waiters(ctx)
+}
+
+// Purge empties a local mailbox, and returns how many messages it held.
+func (s *Session) Purge(ctx context.Context, name string) (int, error) {
+	m, err := s.source(name)
+	if err != nil {
+		return 0, err
+	}
+	return m.Purge(ctx)
+}
+
+// Figures describes the whole agent.
+type Figures struct {
+	// Mailboxes has the system's too, in no order.
+	Mailboxes []actors.Stats
+	// Totals includes mailboxes that have been abandoned.
+	Totals mailbox.Totals
+	// Bindings counts all bindings, Topics the topics that are bound literally,
+	// and BoundMailboxes the mailboxes that have a binding.
+	Bindings, Topics, BoundMailboxes int
+	// Outgoing is the messages in outboxes. Sent and Received count the messages
+	// that have passed to and from other agents.
+	Outgoing       int
+	Sent, Received uint64
+}
+
+// Figures takes time in proportion to the number of mailboxes, and wakes none.
+// It checks no rights: front ends show it only after Session.CheckAdmin.
+func (r *Router) Figures() Figures {
+	f := Figures{Totals: r.registry.Totals()}
+	for _, m := range r.registry.All() {
+		f.Mailboxes = append(f.Mailboxes, m.Stats())
+	}
+	f.Bindings, f.Topics, f.BoundMailboxes = r.bindings.figures()
+	return f
+}

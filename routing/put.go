@@ -1,0 +1,172 @@
+package routing
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/access"
+)
+
+// Put is one atomic batch for a mailbox on any agent. The router keeps the
+// messages, and fills in their timestamps where they have none.
+type Put struct {
+	// Mailbox may also be one of the commands ":subscribe", ":unsubscribe" and ":publish".
+	Mailbox  string
+	Messages []*mailbox.Message
+	// Everywhere gives a copy to each agent that has a mailbox of this name.
+	// Otherwise there is one copy, on this agent if it has the mailbox.
+	Everywhere bool
+	// Create declares the mailbox here if no agent has it.
+	Create bool
+	// SkipDuplicates leaves out what dedup refuses, instead of failing the batch.
+	SkipDuplicates bool
+}
+
+// Receipt says that messages are on a disk.
+type Receipt struct {
+	// IDs has one for each message, or the zero ID for a duplicate that was left
+	// out. It is empty after a command or a publish.
+	IDs []mailbox.ID
+	// Queued means that another agent did not answer in time, and that an outbox
+	// will deliver later. The IDs may then be those in the outbox.
+	Queued bool
+}
+
+// Put stores messages.
+func (s *Session) Put(ctx context.Context, put Put) (Receipt, error) {
+	return actors.Await(ctx, func(done func(Receipt, error)) { s.single().Put(put, done) })
+}
+
+// Put is Session.Put.
+func (p Pipeline) Put(put Put, done func(Receipt, error)) {
+	if done == nil {
+		done = func(Receipt, error) {}
+	}
+	s, r := p.session, p.session.router
+	bytes, err := r.prepare(put.Messages)
+	if err != nil {
+		done(Receipt{}, err)
+		return
+	}
+	if mailbox.IsSystem(put.Mailbox) && put.Mailbox != mailbox.Default {
+		p.command(put, done)
+		return
+	}
+	var room [1]destination
+	var to []destination
+	if err = s.user.Check(access.Put, put.Mailbox); err == nil {
+		to, err = r.resolve(put, room[:0])
+	}
+	if err != nil {
+		done(Receipt{}, err)
+		return
+	}
+	r.send(to, actors.Put{Messages: put.Messages, SkipDuplicates: put.SkipDuplicates}, p.charge(bytes), false, done)
+}
+
+// prepare checks messages against the limits, stamps them, and returns their cost in flight.
+func (r *Router) prepare(messages []*mailbox.Message) (bytes int, err error) {
+	if len(messages) == 0 {
+		return 0, mailbox.ErrInvalid.With("the batch has no messages")
+	}
+	if bytes, err = r.config.Limits.CheckBatch(messages); err != nil {
+		return 0, err
+	}
+	now := time.Now().UTC()
+	for _, m := range messages {
+		if m.Timestamp.IsZero() {
+			m.Timestamp = now
+		}
+	}
+	return bytes + (len(messages)-1)*requestCost, nil
+}
+
+// destination is a mailbox that gets a copy.
+type destination struct {
+	local *actors.Mailbox
+}
+
+// resolve appends the destinations of a put: one or more.
+func (r *Router) resolve(put Put, to []destination) ([]destination, error) {
+	if m := r.registry.Lookup(put.Mailbox); m != nil {
+		return append(to, destination{local: m}), nil
+	}
+	if !put.Create {
+		return nil, r.missing(put.Mailbox)
+	}
+	if err := mailbox.CheckName(put.Mailbox); err != nil {
+		return nil, err
+	}
+	m, _, err := r.declare(put.Mailbox, mailbox.Settings{}, nil)
+	return append(to, destination{local: m}), err
+}
+
+// deliver is a put that the agent itself makes: it checks no rights or limits,
+// and leaves back-pressure to its caller. batch carries the messages. It may
+// block while it asks other agents for the mailbox.
+func (r *Router) deliver(put Put, batch actors.Put, done func(Receipt, error)) {
+	to, err := r.resolve(put, nil)
+	if err != nil {
+		done(Receipt{}, err)
+		return
+	}
+	r.send(to, batch, charge{}, false, done)
+}
+
+// send gives each destination its copy, and releases the charge once all are on
+// this agent's disk. Copies that are stored stay, though another is refused.
+// With optional, a destination that has just gone is no error.
+func (r *Router) send(to []destination, put actors.Put, c charge, optional bool, done func(Receipt, error)) {
+	if len(to) == 1 {
+		to[0].local.Put(put, func(ids []mailbox.ID, err error) {
+			c.release()
+			done(Receipt{IDs: ids}, excuse(err, optional))
+		})
+		return
+	}
+	put.Submitted = r.store.Gather(len(to))
+	all := &tally{missing: len(to), done: func(receipt Receipt, err error) {
+		c.release()
+		done(receipt, err)
+	}}
+	for _, d := range to {
+		d.local.Put(put, func(ids []mailbox.ID, err error) { all.add(Receipt{IDs: ids}, excuse(err, optional)) })
+	}
+}
+
+func excuse(err error, optional bool) error {
+	if optional && errors.Is(err, mailbox.ErrNoMailbox) {
+		return nil
+	}
+	return err
+}
+
+// tally joins the outcomes of several puts: the first error, or the first IDs.
+type tally struct {
+	mu      sync.Mutex
+	missing int
+	receipt Receipt
+	err     error
+	done    func(Receipt, error)
+}
+
+func (t *tally) add(receipt Receipt, err error) {
+	t.mu.Lock()
+	if t.err == nil {
+		t.err = err
+	}
+	if t.receipt.IDs == nil {
+		t.receipt.IDs = receipt.IDs
+	}
+	t.receipt.Queued = t.receipt.Queued || receipt.Queued
+	t.missing--
+	last := t.missing == 0
+	t.mu.Unlock()
+	if last {
+		t.done(t.receipt, t.err)
+	}
+}

@@ -1,0 +1,163 @@
+package routing
+
+import (
+	"context"
+	"sync"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/access"
+)
+
+// Login is what a client says of itself. Without users, only Who matters.
+type Login struct {
+	User, Password string
+	// Who is how the client is shown among a mailbox's waiters: its protocol and address.
+	Who string
+}
+
+// Session is one connection's, or one HTTP request's, use of the agent. Every
+// method checks the user's rights, and those that change something return only
+// after the sync. It is safe for concurrent use.
+type Session struct {
+	router *Router
+	user   *access.User
+	who    string
+
+	mu     sync.Mutex
+	holder mailbox.Holder
+	held   map[*actors.Mailbox]bool // where it may hold leases
+	owned  map[*actors.Mailbox]bool // its ephemeral mailboxes
+	closed bool
+}
+
+// Open checks a login and starts a session.
+func (r *Router) Open(ctx context.Context, login Login) (*Session, error) {
+	user, err := r.config.Users.Login(ctx, login.User, login.Password)
+	if err != nil {
+		return nil, err
+	}
+	return &Session{router: r, user: user, who: login.Who}, nil
+}
+
+// Close ends the session's held leases, as by a nack, and abandons its
+// ephemeral mailboxes. Later requests from anyone find that done.
+// Consumers are closed by whoever started them.
+func (s *Session) Close() {
+	s.mu.Lock()
+	held, owned := s.held, s.owned
+	s.held, s.owned, s.closed = nil, nil, true
+	s.mu.Unlock()
+	for m := range held {
+		m.Release(s.holder, nil)
+	}
+	for m := range owned {
+		if s.router.ownerOf(m) == s {
+			_ = s.router.registry.Abandon(m, actors.KeepReferrers, nil) // fails only if it is gone
+		}
+	}
+}
+
+var errClosed = mailbox.ErrUnavailable.With("the connection has ended")
+
+// CheckAdmin reports whether the user is an administrator, for what a front
+// end serves without the router. The error says that they may not do action.
+func (s *Session) CheckAdmin(action string) error { return s.user.CheckAdmin(action) }
+
+// find returns a local mailbox to which the user has a right.
+func (s *Session) find(right access.Right, name string) (*actors.Mailbox, error) {
+	if err := s.user.Check(right, name); err != nil {
+		return nil, err
+	}
+	return s.router.local(name)
+}
+
+// source returns a local mailbox from which the user may remove messages.
+func (s *Session) source(name string) (*actors.Mailbox, error) {
+	if err := s.checkSource(name); err != nil {
+		return nil, err
+	}
+	return s.router.local(name)
+}
+
+func (s *Session) checkSource(name string) error {
+	if mailbox.IsSystem(name) && name != mailbox.Default && name != mailbox.Undeliverable {
+		return errSystem(name)
+	}
+	return s.user.Check(access.Take, name)
+}
+
+// ownership ties an ephemeral mailbox to a session.
+type ownership struct {
+	session *Session
+	gone    func()
+}
+
+// DeclareEphemeral declares a mailbox that is abandoned when the session closes
+// or the agent restarts. gone, unless nil, is called on a goroutine of its own
+// when the mailbox goes, for whatever reason.
+//
+// An ephemeral mailbox of another session's passes to this one, because a
+// client may reconnect before its old connection is seen to be dead. A lasting
+// mailbox of the same name is ErrExists.
+func (s *Session) DeclareEphemeral(ctx context.Context, name string, gone func()) error {
+	if err := s.user.Check(access.Take, name); err != nil {
+		return err
+	}
+	m, _, err := s.declare(name, mailbox.Settings{Ephemeral: true}, nil)
+	if err != nil {
+		return err
+	}
+	if !m.Settings().Ephemeral {
+		return mailbox.ErrExists.With("%q is a lasting mailbox, and cannot become ephemeral", name)
+	}
+	r := s.router
+	r.mu.Lock()
+	r.ephemeral[m] = ownership{s, gone}
+	r.mu.Unlock()
+	s.mu.Lock()
+	closed := s.closed
+	s.owned = with(s.owned, m)
+	s.mu.Unlock()
+
+	if closed {
+		s.Close()
+		return errClosed
+	}
+	if r.registry.Lookup(name) != m { // abandoned before it had an owner
+		r.disown(m)
+	}
+	return r.durable(ctx)
+}
+
+func with(set map[*actors.Mailbox]bool, m *actors.Mailbox) map[*actors.Mailbox]bool {
+	if set == nil {
+		set = map[*actors.Mailbox]bool{}
+	}
+	set[m] = true
+	return set
+}
+
+func (r *Router) ownerOf(m *actors.Mailbox) *Session {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.ephemeral[m].session
+}
+
+func (r *Router) disown(m *actors.Mailbox) {
+	r.mu.Lock()
+	owner, owned := r.ephemeral[m]
+	delete(r.ephemeral, m)
+	r.mu.Unlock()
+	if !owned {
+		return
+	}
+	s := owner.session
+	s.mu.Lock()
+	delete(s.owned, m)
+	delete(s.held, m)
+	s.mu.Unlock()
+	if owner.gone != nil {
+		go owner.gone()
+	}
+}

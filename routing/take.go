@@ -1,0 +1,131 @@
+package routing
+
+import (
+	"context"
+	"time"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// Take says what to take, and from which local mailbox.
+type Take struct {
+	Mailbox string
+	// Max is the most messages to take. Zero means one.
+	Max int
+	// Wait is how long to wait for a first message, up to actors.Forever.
+	Wait time.Duration
+	// Lease overrides the mailbox's.
+	Lease *time.Duration
+	// Held makes the leases last until the session closes instead.
+	Held bool
+	// Create declares the mailbox if this agent lacks it.
+	Create bool
+}
+
+// Take leases messages. It returns none if none came within the wait. A caller
+// that then fails to pass them on gives them to Return.
+func (s *Session) Take(ctx context.Context, take Take) ([]mailbox.Delivery, error) {
+	if limit := s.router.config.Limits.BatchMessages; take.Max > limit {
+		return nil, mailbox.ErrInvalid.With("a take gets at most %d messages (-max-batch-messages)", limit)
+	}
+	if err := s.checkSource(take.Mailbox); err != nil {
+		return nil, err
+	}
+	m, err := s.router.registry.Lookup(take.Mailbox), error(nil)
+	if m == nil && take.Create {
+		m, _, err = s.declare(take.Mailbox, mailbox.Settings{}, nil)
+	} else if m == nil {
+		err = s.router.missing(take.Mailbox)
+	}
+	if err != nil {
+		return nil, err
+	}
+
+	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, Who: s.who}
+	if take.Held {
+		request.Holder = s.holderID()
+	}
+	deliveries, err := m.Take(ctx, request)
+	if take.Held && len(deliveries) > 0 && !s.hold(m) {
+		m.Return(deliveries)
+		return nil, errClosed
+	}
+	return deliveries, err
+}
+
+func (s *Session) holderID() mailbox.Holder {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.holder == 0 {
+		s.holder = s.router.registry.NewHolder()
+	}
+	return s.holder
+}
+
+// hold notes that Close must release leases in m, unless it is too late.
+func (s *Session) hold(m *actors.Mailbox) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.closed {
+		s.held = with(s.held, m)
+	}
+	return !s.closed
+}
+
+// Return puts back messages that this session took and could not pass on. Their
+// deliveries are not counted.
+func (s *Session) Return(deliveries []mailbox.Delivery) {
+	for i, d := range deliveries {
+		if m := s.router.registry.Owner(d.ID); m != nil {
+			m.Return(deliveries[i : i+1])
+		}
+	}
+}
+
+// Consume starts a consumer on a local mailbox. The caller must close it.
+func (s *Session) Consume(name string, consume actors.Consume) (*actors.Consumer, error) {
+	m, err := s.source(name)
+	if err != nil {
+		return nil, err
+	}
+	consume.Who = s.who
+	return m.Consume(consume), nil
+}
+
+// MailboxOf returns the name of the local mailbox that issued an ID.
+func (s *Session) MailboxOf(id mailbox.ID) (string, error) {
+	m, err := s.owner(id)
+	if err != nil {
+		return "", err
+	}
+	return m.Name(), nil
+}
+
+func (s *Session) owner(id mailbox.ID) (*actors.Mailbox, error) {
+	m := s.router.registry.Owner(id)
+	if m == nil {
+		return nil, mailbox.ErrNoMessage.With("%s", id)
+	}
+	return m, s.checkSource(m.Name())
+}
+
+// Settle acks, nacks, extends or removes a message, which its ID alone finds.
+func (s *Session) Settle(ctx context.Context, how mailbox.Settlement) error {
+	return actors.AwaitErr(ctx, func(done func(error)) { s.single().Settle(how, done) })
+}
+
+// Settle is Session.Settle.
+func (p Pipeline) Settle(how mailbox.Settlement, done func(error)) {
+	m, err := p.session.owner(how.ID)
+	switch {
+	case err != nil:
+		if done != nil {
+			done(err)
+		}
+	case p.window == nil: // acks must not queue behind large puts
+		m.Settle(how, done)
+	default:
+		m.Settle(how, p.charge(0).then(done))
+	}
+}
