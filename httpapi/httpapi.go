@@ -1,0 +1,53 @@
+// Package httpapi is the agent's HTTP port: the Vega, mqs and Keuss APIs, the
+// console and /health. It imports packages routing, actors and mailbox.
+package httpapi
+
+import (
+	"log/slog"
+	"net/http"
+
+	"github.com/lyra-mq/lyra/httpapi/internal/console"
+	"github.com/lyra-mq/lyra/httpapi/internal/vega"
+	"github.com/lyra-mq/lyra/httpapi/internal/web"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+// Config is what the HTTP port serves. Only Router is required.
+type Config struct {
+	Router *routing.Router
+	Log    *slog.Logger
+	// AnyHost answers to any Host header though there are no users. Otherwise
+	// only local names pass, which stops DNS rebinding.
+	AnyHost bool
+	// Health, unless nil, says why the agent is not healthy.
+	Health func() error
+	// Admin is further handlers by path, for administrators' GET requests.
+	// A path that ends in a slash covers all below it.
+	Admin map[string]http.Handler
+}
+
+// New returns the handler for the HTTP port. A request's context should end
+// when the agent stops, so that waiting polls are answered.
+func New(config Config) http.Handler {
+	mux := web.NewMux(config.Router, config.Log, config.AnyHost)
+	mux.HandleOpen(http.MethodGet, "/health", health(config.Health))
+	mux.HandleOpen(http.MethodHead, "/health", health(config.Health))
+	for path, handler := range config.Admin {
+		mux.HandleAdmin(path, handler)
+	}
+	console.Register(mux)
+	vega.Register(mux)
+	return mux
+}
+
+// health answers with the word that mqs's client looks for.
+func health(check func() error) web.Handler {
+	return func(c *web.Call) error {
+		if check != nil {
+			if err := check(); err != nil {
+				return web.WithStatus(http.StatusServiceUnavailable, err)
+			}
+		}
+		return c.Send(http.StatusOK, "text/plain; charset=utf-8", []byte("green"))
+	}
+}

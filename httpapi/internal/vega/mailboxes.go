@@ -1,0 +1,92 @@
+package vega
+
+import (
+	"bytes"
+	"errors"
+	"net/http"
+	"reflect"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/httpapi/internal/web"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/codec"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+// readPatch returns the change that the request's body asks of the settings.
+func readPatch(c *web.Call) (func(*mailbox.Settings) error, error) {
+	body, err := c.Body(routing.SmallRequest)
+	return func(s *mailbox.Settings) error {
+		if len(bytes.TrimSpace(body)) == 0 {
+			return nil
+		}
+		return codec.PatchSettings(s, body)
+	}, err
+}
+
+// declare leaves a mailbox that is there with the settings that the request
+// names, and its others as they were.
+func declare(c *web.Call) error {
+	name := c.Param("name")
+	patch, err := readPatch(c)
+	if err != nil {
+		return err
+	}
+	var settings mailbox.Settings
+	if err := patch(&settings); err != nil {
+		return err
+	}
+	if created, err := c.Session.Declare(c.Durably(), name, settings); err != nil || created {
+		return ok(c, err)
+	}
+	// Declaring what is so already needs no right to change settings.
+	current, err := c.Session.Stats(name)
+	if wanted := current.Settings; err != nil || patch(&wanted) == nil && reflect.DeepEqual(wanted, current.Settings) {
+		return ok(c, err)
+	}
+	return ok(c, c.Session.Configure(c.Durably(), name, patch))
+}
+
+func configure(c *web.Call) error {
+	patch, err := readPatch(c)
+	if err != nil {
+		return err
+	}
+	if err := c.Session.Configure(c.Durably(), c.Param("name"), patch); err != nil {
+		return err
+	}
+	return stats(c)
+}
+
+func abandon(c *web.Call) error {
+	name := c.Param("name")
+	err := c.Session.Abandon(c.Durably(), name, actors.KeepReferrers)
+	if errors.Is(err, mailbox.ErrNoMailbox) && !c.Session.Elsewhere(name) {
+		err = nil
+	}
+	return ok(c, err)
+}
+
+func purge(c *web.Call) error {
+	n, err := c.Session.Purge(c.Durably(), c.Param("name"))
+	if err != nil {
+		return err
+	}
+	return c.JSON(http.StatusOK, map[string]int{"purged": n})
+}
+
+func redrive(c *web.Call) error {
+	result, err := c.Session.Redrive(c.Context(), c.Param("name"))
+	if err != nil {
+		return err
+	}
+	reply := struct {
+		Redriven int    `json:"redriven"`
+		Left     int    `json:"left"`
+		Reason   string `json:"reason,omitempty"`
+	}{Redriven: result.Moved, Left: result.Left}
+	if result.Why != nil {
+		reply.Reason = result.Why.Error()
+	}
+	return c.JSON(http.StatusOK, reply)
+}
