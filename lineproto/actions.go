@@ -1,0 +1,139 @@
+package lineproto
+
+import (
+	"errors"
+	"strings"
+	"sync"
+	"unsafe"
+
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+// An action either returns an error, or sees to it that its reply is finished.
+type action func(c *connection, r request, answer *reply) error
+
+var actions = map[string]action{
+	"auth":            (*connection).auth,
+	"publish":         (*connection).publish,
+	"consume":         (*connection).consume,
+	"rebind":          (*connection).rebind,
+	"ack":             (*connection).ack,
+	"reject":          (*connection).reject,
+	"delete_consumer": (*connection).deleteConsumer,
+	"delete_queue":    (*connection).deleteQueue,
+	"ping":            (*connection).ping,
+	"_eval":           (*connection).eval,
+}
+
+func (c *connection) handle(line string) {
+	if line == "" {
+		return
+	}
+	r, err := parseRequest(line)
+	answer := c.out.newReply(r.id, r.confirm)
+	switch act := actions[r.action]; {
+	case err != nil:
+	case act == nil:
+		err = malformed("unknown-action", "unknown action %.64q", r.action)
+	case c.session == nil && r.action != "auth":
+		err = slug(mailbox.ErrUnauthenticated.With("send auth first"), "login-required")
+	default:
+		err = act(c, r, answer)
+	}
+	if err != nil {
+		answer.finish(err)
+	}
+	c.out.enqueue(answer)
+}
+
+func (c *connection) auth(r request, answer *reply) error {
+	if c.session == nil {
+		user, password, _ := strings.Cut(r.data, " ")
+		if err := c.login(user, password); err != nil {
+			return err
+		}
+	} else if c.server.router.NeedsLogin() {
+		return malformed("already-logged-in", "a connection logs in once")
+	}
+	answer.finish(nil)
+	return nil
+}
+
+func (c *connection) ping(r request, answer *reply) error {
+	answer.say(r.data)
+	return nil
+}
+
+func (c *connection) publish(r request, answer *reply) error {
+	event, body, _ := strings.Cut(r.data, " ")
+	if event == "" {
+		return malformed("missing-event", "publish needs an event")
+	}
+	c.server.published.Add(1)
+	c.pipeline.Publish(&mailbox.Message{Label: r.id, Topic: event, Body: readOnlyBytes(body)},
+		func(_ routing.Receipt, err error) { answer.finish(err) })
+	return nil
+}
+
+// readOnlyBytes saves a second copy of each body. Nobody changes a message once it is put.
+func readOnlyBytes(s string) []byte { return unsafe.Slice(unsafe.StringData(s), len(s)) }
+
+func (c *connection) ack(r request, answer *reply) error { return c.settle(r, mailbox.Ack, answer) }
+
+func (c *connection) reject(r request, answer *reply) error { return c.settle(r, mailbox.Nack, answer) }
+
+func (c *connection) settle(r request, verb mailbox.Verb, answer *reply) error {
+	consumerID, label, _ := strings.Cut(r.data, " ")
+	if label = strings.TrimRight(label, " "); consumerID == "" || label == "" || strings.Contains(label, " ") {
+		return malformed("bad-arguments", "%s needs a consumer ID, and a message ID or --all", r.action)
+	}
+	var room [1]lease
+	leases := room[:0]
+	if k := c.consumer(consumerID); k != nil {
+		leases = k.held.remove(label, leases)
+	}
+	done := answer.settled
+	if len(leases) == 0 {
+		done(nil)
+	} else if len(leases) > 1 {
+		done = afterAll(len(leases), done)
+	}
+	for _, l := range leases {
+		c.pipeline.Settle(l.settlement(verb), done)
+	}
+	return nil
+}
+
+// unlessGone excuses an ack or reject of a message that is no longer the consumer's.
+func unlessGone(err error) error {
+	if errors.Is(err, mailbox.ErrNoMessage) || errors.Is(err, mailbox.ErrStale) || errors.Is(err, mailbox.ErrNoMailbox) {
+		return nil
+	}
+	return err
+}
+
+// afterAll returns a function whose nth call passes on the first error that counts.
+func afterAll(n int, done func(error)) func(error) {
+	var mu sync.Mutex
+	var first error
+	return func(err error) {
+		mu.Lock()
+		defer mu.Unlock()
+		if first == nil {
+			first = unlessGone(err)
+		}
+		if n--; n == 0 {
+			done(first)
+		}
+	}
+}
+
+func (c *connection) deleteConsumer(r request, answer *reply) error {
+	if k := c.consumer(strings.TrimRight(r.data, " ")); k != nil {
+		k.close(answer.settled)
+	} else {
+		answer.finish(nil)
+	}
+	return nil
+}

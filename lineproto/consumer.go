@@ -1,0 +1,188 @@
+package lineproto
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+type consumer struct {
+	connection *connection
+	id, queue  string
+	manualAck  bool
+	actual     *actors.Consumer
+	held       held
+
+	// The rest is guarded by the connection's output.
+	waiting   bool               // for its confirmation to be written
+	early     []mailbox.Delivery // what came meanwhile
+	writing   bool               // the writer has messages of its
+	afterward func()             // what the writer does when it is done with them
+	closed    bool
+	running   bool  // the mailbox has accepted it
+	refusal   error // or else why not
+}
+
+func newConsumer(c *connection, id string, a consumeArguments) *consumer {
+	return &consumer{connection: c, id: id, queue: a.queue, manualAck: a.manualAck}
+}
+
+// start needs the server locked.
+func (k *consumer) start(prefetch int) error {
+	c, s := k.connection, k.connection.server
+	k.held.mu.Lock() // the writer takes it before it looks at k.actual
+	defer k.held.mu.Unlock()
+	actual, err := c.session.Consume(k.queue, actors.Consume{
+		Prefetch: prefetch,
+		Deliver:  func(deliveries []mailbox.Delivery) { c.out.deliver(k, deliveries) },
+		Ended:    k.ended,
+	})
+	if err != nil {
+		return err
+	}
+	k.actual = actual
+	if s.consumers[k.queue] == nil {
+		s.consumers[k.queue] = map[*consumer]bool{}
+	}
+	s.consumers[k.queue][k] = true
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.consumers[k.id] = k
+	return nil
+}
+
+// started is called once the mailbox has seen the consumer, and returns its refusal.
+func (k *consumer) started() error {
+	out := k.connection.out
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	k.running = k.refusal == nil
+	return k.refusal
+}
+
+// ended runs on the mailbox's actor.
+func (k *consumer) ended(err error) {
+	if err == nil {
+		return
+	}
+	c := k.connection
+	c.out.mu.Lock()
+	k.refusal = err
+	running := k.running
+	c.out.mu.Unlock()
+	go func() {
+		c.server.mu.Lock()
+		defer c.server.mu.Unlock()
+		// After delete_queue it is unregistered already, and ends without a word.
+		if !k.unregister() || !running {
+			return
+		}
+		c.out.expect(k.id, false).finish(err)
+		if !errors.Is(err, mailbox.ErrNoMailbox) {
+			c.cancel() // a client restarts its consumers when it reconnects
+		}
+	}()
+}
+
+// unregister needs the server locked. It reports whether the consumer was registered.
+func (k *consumer) unregister() bool {
+	c, s := k.connection, k.connection.server
+	registered := s.consumers[k.queue][k]
+	if delete(s.consumers[k.queue], k); len(s.consumers[k.queue]) == 0 {
+		delete(s.consumers, k.queue)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.consumers[k.id] == k {
+		delete(c.consumers, k.id)
+	}
+	return registered
+}
+
+// close ends the consumer, and rejects what it has not acked. done may be nil.
+func (k *consumer) close(done func(error)) {
+	c := k.connection
+	c.server.mu.Lock()
+	k.unregister()
+	c.server.mu.Unlock()
+	c.out.withdraw(k, func(unwritten []mailbox.Delivery) {
+		c.session.Return(unwritten)
+		k.actual.Close(done)
+	})
+}
+
+func (k *consumer) notify(notice string) {
+	if k.manualAck {
+		notice += " --manual-ack"
+	}
+	k.connection.out.expect(k.id, true).say(notice)
+}
+
+// lease is what is needed to settle a delivery.
+type lease struct {
+	id       mailbox.ID
+	delivery int
+}
+
+func (l lease) settlement(verb mailbox.Verb) mailbox.Settlement {
+	return mailbox.Settlement{ID: l.id, Verb: verb, Delivery: l.delivery}
+}
+
+// held is the messages that a consumer with --manual-ack has been sent, by the
+// ID that it saw. Those IDs are producers' own, so several may be the same.
+type held struct {
+	mu     sync.Mutex
+	oldest map[string]lease
+	others map[string][]lease
+}
+
+func (h *held) add(deliveries []mailbox.Delivery) {
+	if h.oldest == nil {
+		h.oldest, h.others = map[string]lease{}, map[string][]lease{}
+	}
+	for _, d := range deliveries {
+		// The clone lets go of the line that the label was read in.
+		label, l := strings.Clone(labelOf(d)), lease{d.ID, d.Deliveries}
+		first, taken := h.oldest[label]
+		switch {
+		case !taken:
+			h.oldest[label] = l
+		case l.id.Seq() < first.id.Seq():
+			h.oldest[label], h.others[label] = l, slices.Insert(h.others[label], 0, first)
+		default:
+			at, _ := slices.BinarySearchFunc(h.others[label], l, bySeq)
+			h.others[label] = slices.Insert(h.others[label], at, l)
+		}
+	}
+}
+
+func bySeq(a, b lease) int { return cmp.Compare(a.id.Seq(), b.id.Seq()) }
+
+// remove appends to found the oldest lease with this label, or all for "--all".
+func (h *held) remove(label string, found []lease) []lease {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if label == "--all" {
+		for label, l := range h.oldest {
+			found = append(append(found, l), h.others[label]...)
+		}
+		h.oldest, h.others = nil, nil
+		slices.SortFunc(found, bySeq)
+		return found
+	}
+	l, ok := h.oldest[label]
+	if !ok {
+		return found
+	}
+	if others := h.others[label]; len(others) == 0 {
+		delete(h.oldest, label)
+	} else if h.oldest[label], h.others[label] = others[0], others[1:]; len(others) == 1 {
+		delete(h.others, label)
+	}
+	return append(found, l)
+}

@@ -1,0 +1,152 @@
+package lineproto
+
+import (
+	"cmp"
+	"errors"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+// maxConsumers bounds one connection's consumers, each of which may hold
+// mailbox.ConsumerBytes for a client that does not read.
+const maxConsumers = 1000
+
+func (c *connection) consume(r request, answer *reply) error {
+	a, err := parseConsume(r.data)
+	if err != nil {
+		return err
+	}
+	if old := c.consumer(r.id); old != nil {
+		defer old.close(nil) // afterwards, or its queue might count as unused
+	} else if len(c.allConsumers()) >= maxConsumers {
+		return slug(mailbox.ErrLimit.With("a connection has at most %d consumers", maxConsumers), "too-many-consumers")
+	}
+
+	s := c.server
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	rebound, err := c.bind(a.queue, a.events)
+	if err != nil {
+		return err
+	}
+	reset, err := c.setDeleteUnused(a.queue, a.deleteUnused)
+	if err != nil {
+		return err
+	}
+	k := newConsumer(c, strings.Clone(r.id), a)
+	if rebound || reset {
+		notice := c.describe(a.queue)
+		s.notify(a.queue, notice)
+		// A consumer that named all the events knows them.
+		if reset || len(a.events.Add) > 0 {
+			k.notify(notice)
+		}
+	}
+	if r.confirm {
+		answer.admits(k)
+	}
+	if err := k.start(a.prefetch); err != nil {
+		return err
+	}
+	c.pipeline.Flush(a.queue, func(err error) { answer.finish(cmp.Or(k.started(), err)) })
+	return nil
+}
+
+// bind makes a queue if it is missing, and changes its events.
+func (c *connection) bind(queue string, change routing.Rebinding) (changed bool, err error) {
+	if err := c.session.CheckRebinding(queue, change); err != nil {
+		return false, err
+	}
+	if _, err := c.pipeline.Declare(queue, mailbox.Settings{}); err != nil {
+		return false, err
+	}
+	return c.pipeline.Rebind(queue, change)
+}
+
+func (c *connection) setDeleteUnused(queue string, after *time.Duration) (changed bool, err error) {
+	stats, err := c.session.Stats(queue)
+	if old := stats.Settings.DeleteWhenUnused; err != nil || old == after || old != nil && after != nil && *old == *after {
+		return false, err
+	}
+	return true, c.pipeline.Configure(queue, func(s *mailbox.Settings) error {
+		s.DeleteWhenUnused = after
+		return nil
+	})
+}
+
+func (c *connection) rebind(r request, answer *reply) error {
+	queue, change, err := parseRebind(r.data)
+	if err != nil {
+		return err
+	}
+	s := c.server
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	changed, err := c.bind(queue, change)
+	if err != nil {
+		return err
+	}
+	if changed && len(s.consumers[queue]) > 0 {
+		s.notify(queue, c.describe(queue))
+	}
+	c.pipeline.Sync(answer.finish)
+	return nil
+}
+
+func (c *connection) deleteQueue(r request, answer *reply) error {
+	queue, s := r.data, c.server
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	events, _, _ := c.session.Bindings(queue)
+	stats, _ := c.session.Stats(queue)
+	switch err := c.pipeline.Abandon(queue, actors.KeepReferrers); {
+	case errors.Is(err, mailbox.ErrNoMailbox) || errors.Is(err, mailbox.ErrInvalid) && !mailbox.IsSystem(queue):
+		// It matches no queue, and deletes nothing.
+	case err != nil:
+		return err
+	default:
+		if len(events) > 0 {
+			s.notify(queue, notice(queue, nil, stats.Settings.DeleteWhenUnused))
+		}
+		for k := range s.consumers[queue] {
+			k.unregister()
+		}
+	}
+	c.pipeline.Sync(answer.finish)
+	return nil
+}
+
+// describe returns the notice of a queue as it is now.
+func (c *connection) describe(queue string) string {
+	events, _, _ := c.session.Bindings(queue)
+	stats, _ := c.session.Stats(queue)
+	return notice(queue, events, stats.Settings.DeleteWhenUnused)
+}
+
+// notice is the arguments with which a client would consume again after a reconnect.
+func notice(queue string, events []string, deleteUnused *time.Duration) string {
+	text := strings.Join(append([]string{"--update", queue}, events...), " ")
+	if deleteUnused == nil {
+		return text
+	}
+	if text += " " + deleteUnusedFlag; *deleteUnused == 0 {
+		return text
+	}
+	seconds := strconv.FormatFloat(deleteUnused.Seconds(), 'f', -1, 64)
+	if !strings.Contains(seconds, ".") {
+		seconds += ".0" // as Python writes a float
+	}
+	return text + "=" + seconds
+}
+
+// notify needs the server locked.
+func (s *Server) notify(queue, notice string) {
+	for k := range s.consumers[queue] {
+		k.notify(notice)
+	}
+}

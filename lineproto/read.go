@@ -1,0 +1,114 @@
+package lineproto
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+const readBuffer = 32 << 10
+
+// lineReader reads lines of bounded length, in bounded time once they have begun.
+type lineReader struct {
+	ctx     context.Context
+	conn    net.Conn
+	buffer  *bufio.Reader
+	limits  mailbox.Limits
+	loginBy time.Time
+	timed   bool   // the connection has a read deadline
+	release func() // the agent's room for the last line, if it was long
+}
+
+func newLineReader(ctx context.Context, conn net.Conn, limits mailbox.Limits) *lineReader {
+	return &lineReader{
+		ctx: ctx, conn: conn, buffer: bufio.NewReaderSize(conn, readBuffer),
+		limits: limits, loginBy: time.Now().Add(limits.RequestTimeout),
+	}
+}
+
+// next returns a line without its end. With an error, it returns the start of
+// the line. session is nil before the login, when only short lines are allowed.
+func (r *lineReader) next(session *routing.Session) (line string, err error) {
+	r.giveRoomBack()
+	if r.buffer.Buffered() == 0 {
+		if err := r.awaitLine(session); err != nil {
+			return "", err
+		}
+	}
+	buffered, _ := r.buffer.Peek(r.buffer.Buffered())
+	if end := bytes.IndexByte(buffered, '\n'); end >= 0 {
+		line = string(buffered[:end])
+		_, _ = r.buffer.Discard(end + 1)
+	} else if line, err = r.rest(session); err != nil {
+		r.giveRoomBack()
+		return line, err
+	}
+	return strings.TrimSuffix(line, "\r"), nil
+}
+
+func (r *lineReader) giveRoomBack() {
+	if r.release != nil {
+		r.release()
+		r.release = nil
+	}
+}
+
+func (r *lineReader) awaitLine(session *routing.Session) (err error) {
+	if session == nil {
+		err = r.setDeadline(r.loginBy)
+	} else if r.timed {
+		err = r.setDeadline(time.Time{})
+	}
+	if err == nil {
+		_, err = r.buffer.Peek(1)
+	}
+	return err
+}
+
+// setDeadline must not undo the deadline by which the end of ctx interrupts a read.
+func (r *lineReader) setDeadline(deadline time.Time) error {
+	r.timed = !deadline.IsZero()
+	_ = r.conn.SetReadDeadline(deadline)
+	return r.ctx.Err()
+}
+
+// rest reads a line that has not arrived whole.
+func (r *lineReader) rest(session *routing.Session) (string, error) {
+	if err := r.setDeadline(time.Now().Add(r.limits.RequestTimeout)); err != nil {
+		return "", err
+	}
+	limit := r.limits.MessageBytes + routing.SmallRequest
+	if session == nil {
+		limit = readBuffer
+	}
+	var line strings.Builder
+	for {
+		part, err := r.buffer.ReadSlice('\n')
+		line.Write(part)
+		switch {
+		case line.Len() > limit:
+			return line.String(), slug(mailbox.ErrTooLarge.With("a line is at most %d bytes", limit), "line-too-long")
+		case err == nil:
+			return line.String()[:line.Len()-1], nil
+		case errors.Is(err, io.EOF): // it may have been cut off, so it must not count
+			return line.String(), slug(io.ErrUnexpectedEOF, "line-not-ended")
+		case errors.Is(err, os.ErrDeadlineExceeded) && r.ctx.Err() == nil:
+			return line.String(), slug(mailbox.ErrLimit.With("the line took too long (-request-timeout)"), "line-too-slow")
+		case !errors.Is(err, bufio.ErrBufferFull):
+			return "", err
+		case line.Len() >= routing.SmallRequest && r.release == nil:
+			if r.release, err = session.Reserve(r.ctx, limit); err != nil {
+				return line.String(), err
+			}
+		}
+	}
+}

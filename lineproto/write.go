@@ -1,0 +1,147 @@
+package lineproto
+
+import (
+	"bytes"
+	"encoding/base64"
+	"strconv"
+	"sync"
+	"unicode/utf8"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// keptBuffer is the largest buffer that is used again.
+const keptBuffer = 1 << 20
+
+// buffers are shared, so that an idle connection holds none.
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// run is the writer. All that has gathered during one write is the next.
+func (o *output) run() {
+	var text []byte
+	var parcels []parcel
+	for {
+		o.mu.Lock()
+		for !o.hasWork() && (!o.closing || len(o.replies) > 0) {
+			o.work.Wait()
+		}
+		if !o.hasWork() {
+			o.mu.Unlock()
+			return
+		}
+		text, o.text = o.text, text[:0]
+		parcels, o.parcels = o.parcels, parcels[:0]
+		for _, p := range parcels {
+			p.consumer.writing = true
+		}
+		o.room.Signal()
+		o.mu.Unlock()
+
+		err := o.write(text, parcels)
+		for _, p := range parcels {
+			p.consumer.written(p.deliveries, err)
+		}
+		if len(parcels) > 0 || err != nil {
+			o.wrote(parcels, err)
+		}
+		if clear(parcels); cap(text) > readBuffer {
+			text = nil
+		}
+	}
+}
+
+func (o *output) write(text []byte, parcels []parcel) error {
+	if len(parcels) == 0 {
+		_, err := o.connection.conn.Write(text)
+		return err
+	}
+	pooled, _ := buffers.Get().(*[]byte)
+	b, at := (*pooled)[:0], 0
+	for _, p := range parcels {
+		b, at = append(b, text[at:p.at]...), p.at
+		p.consumer.aboutToWrite(p.deliveries)
+		for _, d := range p.deliveries {
+			b = p.consumer.appendMessage(b, d)
+		}
+	}
+	b = append(b, text[at:]...)
+	_, err := o.connection.conn.Write(b)
+	if cap(b) <= keptBuffer {
+		*pooled = b
+		buffers.Put(pooled)
+	}
+	return err
+}
+
+// wrote ends a write. After a failed one the reader goes on: what the client
+// sent before it went still takes effect.
+func (o *output) wrote(parcels []parcel, err error) {
+	var waiting []func()
+	o.mu.Lock()
+	for _, p := range parcels {
+		k := p.consumer
+		if k.writing = false; k.afterward != nil {
+			waiting, k.afterward = append(waiting, k.afterward), nil
+		}
+	}
+	if err != nil {
+		o.fail()
+	}
+	o.mu.Unlock()
+	for _, f := range waiting {
+		f()
+	}
+}
+
+// aboutToWrite comes first, because the ack may arrive before the write returns.
+func (k *consumer) aboutToWrite(deliveries []mailbox.Delivery) {
+	k.held.mu.Lock()
+	defer k.held.mu.Unlock()
+	if k.manualAck {
+		k.held.add(deliveries)
+	}
+}
+
+func (k *consumer) written(deliveries []mailbox.Delivery, err error) {
+	if err != nil {
+		return // the disconnect rejects them
+	}
+	size := 0
+	for _, d := range deliveries {
+		size += d.Size()
+		if !k.manualAck {
+			k.connection.pipeline.Settle(lease{d.ID, d.Deliveries}.settlement(mailbox.Ack), nil)
+		}
+	}
+	k.actual.Sent(size)
+}
+
+func labelOf(d mailbox.Delivery) string {
+	if d.Label != "" {
+		return d.Label
+	}
+	return d.ID.String()
+}
+
+// appendMessage appends "{consumer} ok {id} event={event}[,retry={n}][,encoding=base64] {data}".
+func (k *consumer) appendMessage(b []byte, d mailbox.Delivery) []byte {
+	event := d.Topic
+	if event == "" || d.Label == "" && mailbox.CheckWord("", event) != nil { // a producer may have made it up
+		event = k.queue
+	}
+	b = append(append(append(b, k.id...), " ok "...), labelOf(d)...)
+	b = append(append(b, " event="...), event...)
+	if d.Deliveries > 1 {
+		b = strconv.AppendInt(append(b, ",retry="...), int64(d.Deliveries-1), 10)
+	}
+	if fitsLine(d.Body) {
+		b = append(append(b, ' '), d.Body...)
+	} else {
+		b = base64.StdEncoding.AppendEncode(append(b, ",encoding=base64 "...), d.Body)
+	}
+	return append(b, '\n')
+}
+
+func fitsLine(body []byte) bool {
+	return bytes.IndexByte(body, '\n') < 0 && bytes.IndexByte(body, '\r') < 0 && bytes.IndexByte(body, '\t') < 0 && utf8.Valid(body)
+}
