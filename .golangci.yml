@@ -1,0 +1,53 @@
+version: "2"
+linters:
+  default: standard
+  enable:
+    - bodyclose
+    - depguard
+    - errorlint
+    - misspell
+    - nolintlint
+    - revive
+    - unconvert
+    - unparam
+  settings:
+    revive:
+      rules:
+        - name: exported
+        - name: package-comments
+        - name: context-as-argument
+          arguments: [{allowTypesBefore: "*testing.T,testing.TB"}]
+        - name: error-strings
+        - name: indent-error-flow
+        - name: receiver-naming
+        - name: unused-parameter
+        - name: var-naming
+    # What each folder may import: see docs/architecture.md.
+    depguard:
+      rules:
+        mailbox:
+          files: ["${config-path}/mailbox/**"]
+          deny:
+            - pkg: github.com/lyra-mq/lyra/actors
+            - pkg: github.com/lyra-mq/lyra/routing
+        actors:
+          files: ["${config-path}/actors/**"]
+          deny:
+            - pkg: github.com/lyra-mq/lyra/routing
+        front-ends:
+          files: ["${config-path}/httpapi/**", "${config-path}/lineproto/**", "${config-path}/binproto/**", "!$test", "!**/*test/*.go"]
+          deny:
+            - pkg: github.com/lyra-mq/lyra/mailbox/store
+            - pkg: github.com/asynkron/protoactor-go
+        only-cmd-imports-front-ends:
+          files: ["!${config-path}/cmd/**", "!${config-path}/httpapi/**", "!${config-path}/lineproto/**", "!${config-path}/binproto/**"]
+          deny:
+            - pkg: github.com/lyra-mq/lyra/httpapi
+            - pkg: github.com/lyra-mq/lyra/lineproto
+            - pkg: github.com/lyra-mq/lyra/binproto
+formatters:
+  enable:
+    - gofmt
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

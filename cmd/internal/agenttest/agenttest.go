@@ -1,0 +1,230 @@
+// Package agenttest runs real lyrad processes on loopback, for tests.
+package agenttest
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+)
+
+// Patience is how long a test waits for something that should happen at once.
+const Patience = 60 * time.Second
+
+var binDir string
+
+// Main is the TestMain of a package that starts agents.
+func Main(m *testing.M) {
+	var err error
+	if binDir, err = os.MkdirTemp("", "lyra-bin"); err != nil {
+		panic(err)
+	}
+	defer func() { _ = os.RemoveAll(binDir) }()
+	m.Run()
+}
+
+var builds sync.Map // of func() error, by program
+
+// Binary builds a program of package cmd, once, and returns its path.
+// Under the race detector, the program has the detector too.
+func Binary(t testing.TB, program string) string {
+	t.Helper()
+	if binDir == "" {
+		t.Fatal("the package's TestMain must call agenttest.Main")
+	}
+	path := filepath.Join(binDir, program)
+	once, _ := builds.LoadOrStore(program, sync.OnceValue(func() error {
+		out, err := exec.Command("go", "build", "-race="+strconv.FormatBool(Race), "-o", path, "github.com/lyra-mq/lyra/cmd/"+program).CombinedOutput()
+		if err != nil {
+			return fmt.Errorf("%w\n%s", err, out)
+		}
+		return nil
+	}))
+	if build, _ := once.(func() error); build() != nil {
+		t.Fatal(build())
+	}
+	return path
+}
+
+var issuedPorts sync.Map
+
+// FreePort returns a port that is free for TCP and UDP. It is below the range
+// that outgoing connections use, so it stays free while an agent restarts.
+func FreePort() int {
+	for {
+		port := 10_000 + rand.IntN(20_000)
+		if _, issued := issuedPorts.LoadOrStore(port, true); issued {
+			continue
+		}
+		tcp, err := net.Listen("tcp", Address(port))
+		if err != nil {
+			continue
+		}
+		udp, err := net.ListenPacket("udp", Address(port))
+		if _ = tcp.Close(); err == nil {
+			_ = udp.Close()
+			return port
+		}
+	}
+}
+
+// Address is a port on loopback.
+func Address(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
+
+// Agent is one lyrad, which keeps its directory and ports over restarts.
+type Agent struct {
+	Dir                                          string
+	HTTPPort, NativePort, LinePort, TaskFluxPort int
+	// Args and Env are added at each start.
+	Args, Env []string
+	// Wrapper is a command that runs lyrad by exec, such as prlimit.
+	Wrapper []string
+
+	t      testing.TB
+	cmd    *exec.Cmd
+	exited chan struct{}
+	log    lockedBuffer
+}
+
+// New returns an agent that is not running yet. It is killed when the test ends.
+func New(t testing.TB, args ...string) *Agent {
+	a := &Agent{
+		t: t, Dir: filepath.Join(t.TempDir(), "data"), Args: args,
+		HTTPPort: FreePort(), NativePort: FreePort(), LinePort: FreePort(), TaskFluxPort: FreePort(),
+	}
+	t.Cleanup(func() {
+		a.Kill()
+		if log := a.Log(); strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic") {
+			t.Errorf("the agent raced or panicked:\n%s", log)
+		} else if t.Failed() {
+			t.Logf("the end of the agent's log:\n%s", log[max(0, len(log)-4000):])
+		}
+	})
+	return a
+}
+
+// Start returns a running agent.
+func Start(t testing.TB, args ...string) *Agent {
+	t.Helper()
+	a := New(t, args...)
+	a.Start()
+	return a
+}
+
+func (a *Agent) launch() {
+	a.t.Helper()
+	args := append(append([]string{}, a.Wrapper...), Binary(a.t, "lyrad"), "-data-dir", a.Dir, "-min-free-disk", "1MiB",
+		"-http-port", strconv.Itoa(a.HTTPPort), "-port", strconv.Itoa(a.NativePort),
+		"-line-port", strconv.Itoa(a.LinePort), "-taskflux-port", strconv.Itoa(a.TaskFluxPort))
+	cmd := exec.Command(args[0], append(args[1:], a.Args...)...)
+	cmd.Env = append(append(os.Environ(), "GORACE=atexit_sleep_ms=0"), a.Env...)
+	cmd.Stdout, cmd.Stderr = &a.log, &a.log
+	if err := cmd.Start(); err != nil {
+		a.t.Fatal(err)
+	}
+	exited := make(chan struct{})
+	a.cmd, a.exited = cmd, exited
+	go func() {
+		_ = cmd.Wait() // the status is in ProcessState
+		close(exited)
+	}()
+}
+
+// Start starts the process, and waits until its ports are open.
+func (a *Agent) Start() {
+	a.t.Helper()
+	before := len(a.Log())
+	a.launch()
+	Eventually(a.t, "the agent has started", func() bool {
+		select {
+		case <-a.exited:
+			a.t.Fatalf("the agent exited:\n%s", a.Log()[before:])
+		default:
+		}
+		return strings.Contains(a.Log()[before:], "lyrad started")
+	})
+}
+
+// Run starts a process that should exit by itself, and returns its status and output.
+func (a *Agent) Run() (status int, output string) {
+	a.t.Helper()
+	before := len(a.Log())
+	a.launch()
+	status = a.Wait()
+	return status, a.Log()[before:]
+}
+
+// Wait waits for the process to exit, and returns its status.
+func (a *Agent) Wait() int {
+	a.t.Helper()
+	select {
+	case <-a.exited:
+	case <-time.After(Patience):
+		a.Signal(syscall.SIGQUIT) // for the stacks
+		<-a.exited
+		a.t.Fatalf("the agent did not exit:\n%s", a.Log())
+	}
+	return a.cmd.ProcessState.ExitCode()
+}
+
+// Signal sends the process a signal, if it is running.
+func (a *Agent) Signal(sig syscall.Signal) { _ = a.cmd.Process.Signal(sig) }
+
+// PID is the process's ID.
+func (a *Agent) PID() int { return a.cmd.Process.Pid }
+
+// Kill sends SIGKILL, and waits.
+func (a *Agent) Kill() {
+	if a.cmd != nil {
+		a.Signal(syscall.SIGKILL)
+		<-a.exited
+	}
+}
+
+// Stop sends SIGTERM, and fails the test unless the agent exits with status 0.
+func (a *Agent) Stop() {
+	a.t.Helper()
+	a.Signal(syscall.SIGTERM)
+	if status := a.Wait(); status != 0 {
+		a.t.Fatalf("the agent stopped with status %d", status)
+	}
+}
+
+// Log is all that the agent's processes have written.
+func (a *Agent) Log() string { return a.log.String() }
+
+type lockedBuffer struct {
+	mu sync.Mutex
+	b  bytes.Buffer
+}
+
+func (l *lockedBuffer) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.b.Write(p)
+}
+
+func (l *lockedBuffer) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.b.String()
+}
+
+// Eventually waits for a condition.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}

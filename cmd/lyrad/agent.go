@@ -1,0 +1,80 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"path/filepath"
+	"sync"
+
+	"github.com/lyra-mq/lyra/cmd/internal/config"
+	"github.com/lyra-mq/lyra/cmd/internal/version"
+	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing"
+	"github.com/lyra-mq/lyra/routing/access"
+)
+
+// agent is the parts of a running lyrad.
+type agent struct {
+	config *config.Config
+	log    *slog.Logger
+	store  *store.Store
+	router *routing.Router
+	doors  []*door
+}
+
+// runAgent serves until ctx ends. It stops the parts in the reverse of the
+// order in which it starts them, so nothing is confirmed that is not synced.
+func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) {
+	a := &agent{config: cfg, log: log}
+	users, err := access.NewUsers(cfg.Users)
+	if err != nil {
+		return err
+	}
+	options, err := a.listenOptions()
+	if err != nil {
+		return err
+	}
+
+	a.store, err = store.Open(store.Options{
+		Dir: cfg.DataDir, MinFreeDisk: cfg.MinFreeDisk, Log: log,
+		Failed: func(err error) { exit(1, err) },
+	})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, a.store.Close()) }()
+
+	a.router, err = routing.Start(routing.Config{Store: a.store, Name: cfg.Name, Limits: cfg.Limits, Users: users, Log: log})
+	if err != nil {
+		return err
+	}
+	defer a.router.Close()
+
+	if err := a.defineExchanges(ctx); err != nil {
+		return err
+	}
+	if err := a.openDoors(options); err != nil {
+		return err
+	}
+	a.greet()
+	var serving sync.WaitGroup
+	for _, d := range a.doors {
+		serving.Go(func() { d.serve(ctx, d.port) })
+	}
+	<-ctx.Done()
+	log.Info("stopping")
+	serving.Wait()
+	return nil
+}
+
+func (a *agent) greet() {
+	dir, _ := filepath.Abs(a.config.DataDir)
+	a.log.Info("lyrad started", "version", version.String(), "name", a.config.Name, "data", dir)
+	if a.config.ConsulFlags {
+		a.log.Warn("-consul-token and -routing-prefix are ignored: -join does that job now")
+	}
+	for _, d := range a.doors {
+		a.log.Info("listening", "protocol", d.protocol, "address", d.port.Addr().String(), "tls", a.config.TLSCert != "")
+	}
+}

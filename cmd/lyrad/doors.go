@@ -1,0 +1,35 @@
+package main
+
+import (
+	"context"
+	"net"
+
+	"github.com/lyra-mq/lyra/cmd/internal/listen"
+	"github.com/lyra-mq/lyra/lineproto"
+)
+
+// door is a client port and the front end behind it.
+type door struct {
+	protocol string
+	flag     string
+	number   int
+	// refusal is what a client over -max-connections gets.
+	refusal []byte
+	// serve returns once ctx has ended and the port's clients are answered.
+	serve func(ctx context.Context, port *listen.Port)
+	port  *listen.Port
+}
+
+func (a *agent) allDoors() []*door {
+	return []*door{
+		{protocol: "http", flag: "http-port", number: a.config.HTTPPort, refusal: httpRefusal(), serve: a.serveHTTP},
+		{
+			protocol: "line", flag: "line-port", number: a.config.LinePort, refusal: []byte("- error too-many-connections\n"),
+			serve: eachConnection(lineproto.NewServer(a.router, a.log).ServeConn),
+		},
+	}
+}
+
+func eachConnection(handle func(context.Context, net.Conn)) func(context.Context, *listen.Port) {
+	return func(ctx context.Context, port *listen.Port) { port.Serve(ctx, handle) }
+}

@@ -1,0 +1,45 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/lyra-mq/lyra/cmd/internal/listen"
+	"github.com/lyra-mq/lyra/httpapi"
+)
+
+const (
+	httpIdleTimeout = 5 * time.Minute
+	// httpStopGrace is how long a stopping agent waits for requests that are still arriving.
+	httpStopGrace = 3 * time.Second
+)
+
+func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
+	server := &http.Server{
+		Handler: httpapi.New(httpapi.Config{
+			Router: a.router, Log: a.log, AnyHost: a.config.Insecure, Health: a.health, Admin: a.adminRoutes(),
+		}),
+		BaseContext:    func(net.Listener) context.Context { return ctx },
+		ReadTimeout:    a.config.Limits.RequestTimeout,
+		IdleTimeout:    httpIdleTimeout,
+		MaxHeaderBytes: 2 * a.config.Limits.HeaderBytes,
+		ErrorLog:       slog.NewLogLogger(a.log.Handler(), slog.LevelWarn),
+	}
+	go func() { _ = server.Serve(port) }() // the port fails only when it is closed
+	<-ctx.Done()
+	grace, cancel := context.WithTimeout(context.Background(), httpStopGrace)
+	defer cancel()
+	if server.Shutdown(grace) != nil {
+		_ = server.Close()
+	}
+}
+
+func httpRefusal() []byte {
+	const body = `{"error":"limit reached: the port has as many connections as -max-connections allows"}` + "\n"
+	return fmt.Appendf(nil, "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\n"+
+		"Content-Type: application/json\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
+}
