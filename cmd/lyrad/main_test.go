@@ -1,0 +1,9 @@
+package main_test
+
+import (
+	"testing"
+
+	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
+)
+
+func TestMain(m *testing.M) { agenttest.Main(m) }
