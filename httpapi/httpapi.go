@@ -7,6 +7,8 @@ import (
 	"net/http"
 
 	"github.com/lyra-mq/lyra/httpapi/internal/console"
+	"github.com/lyra-mq/lyra/httpapi/internal/keuss"
+	"github.com/lyra-mq/lyra/httpapi/internal/mqs"
 	"github.com/lyra-mq/lyra/httpapi/internal/vega"
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
 	"github.com/lyra-mq/lyra/routing"
@@ -19,6 +21,10 @@ type Config struct {
 	// AnyHost answers to any Host header though there are no users. Otherwise
 	// only local names pass, which stops DNS rebinding.
 	AnyHost bool
+	// MQSRust makes the mqs API answer as its released Rust client expects.
+	MQSRust bool
+	// Namespaces are the only ones that the Keuss API has. If empty, it has any.
+	Namespaces []string
 	// Health, unless nil, says why the agent is not healthy.
 	Health func() error
 	// Admin is further handlers by path, for administrators' GET requests.
@@ -37,6 +43,8 @@ func New(config Config) http.Handler {
 	}
 	console.Register(mux)
 	vega.Register(mux)
+	mqs.Register(mux, config.MQSRust)
+	keuss.Register(mux, config.Namespaces)
 	return mux
 }
 

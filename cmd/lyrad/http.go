@@ -22,6 +22,7 @@ func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
 	server := &http.Server{
 		Handler: httpapi.New(httpapi.Config{
 			Router: a.router, Log: a.log, AnyHost: a.config.Insecure, Health: a.health, Admin: a.adminRoutes(),
+			MQSRust: a.config.MQSDialect == "rust", Namespaces: a.config.Namespaces,
 		}),
 		BaseContext:    func(net.Listener) context.Context { return ctx },
 		ReadTimeout:    a.config.Limits.RequestTimeout,

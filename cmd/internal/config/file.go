@@ -20,6 +20,8 @@ import (
 // File is what only the configuration file can say.
 type File struct {
 	Users []access.User
+	// Namespaces are the only ones that the Keuss API has, unless there are none.
+	Namespaces []string
 }
 
 // table is a TOML table whose values are decoded one by one, which is how each

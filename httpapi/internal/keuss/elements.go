@@ -1,0 +1,159 @@
+package keuss
+
+import (
+	"cmp"
+	"errors"
+	"math"
+	"net/http"
+	"slices"
+	"strconv"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/httpapi/internal/web"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+	"github.com/lyra-mq/lyra/routing/access"
+)
+
+// popMargin is how long a pop's lease outlasts the time allowed for writing its reply.
+const popMargin = 10 * time.Second
+
+func insert(c *web.Call, q routing.Queue) error {
+	names, namesErr := targets(c, q)
+	mature, matureErr := number(c, "mature")
+	delay, delayErr := number(c, "delay")
+	tries, triesErr := number(c, "tries")
+	if err := cmp.Or(namesErr, matureErr, delayErr, triesErr); err != nil {
+		return err
+	}
+	body, err := c.Body(c.Limits.MessageBytes)
+	if err != nil {
+		return err
+	}
+	m := web.NewMessage(c.Request.Header, body)
+	if err := (routing.Schedule{Mature: mature, Delay: delay, Tries: tries}).Apply(m); err != nil {
+		return err
+	}
+	receipts, err := putCopies(c, names, m)
+	if err != nil {
+		return err
+	}
+	status := http.StatusOK
+	if slices.ContainsFunc(receipts, func(r routing.Receipt) bool { return r.Queued }) {
+		status = http.StatusAccepted
+	}
+	return reply(c, status, map[string]mailbox.ID{"id": receipts[0].IDs[0]})
+}
+
+// putCopies puts to all the mailboxes at once, so that they can share a sync.
+func putCopies(c *web.Call, names []string, m *mailbox.Message) ([]routing.Receipt, error) {
+	receipts := make([]routing.Receipt, len(names))
+	put := func(i int) (err error) {
+		own := *m
+		receipts[i], err = c.Session.Put(c.Durably(), routing.Put{Mailbox: names[i], Messages: []*mailbox.Message{&own}, Create: true})
+		return err
+	}
+	var others errgroup.Group
+	for i := 1; i < len(names); i++ {
+		others.Go(func() error { return put(i) })
+	}
+	return receipts, cmp.Or(put(0), others.Wait())
+}
+
+// number returns a query parameter, or nil if it is absent.
+func number(c *web.Call, name string) (*float64, error) {
+	if !c.Query.Has(name) {
+		return nil, nil
+	}
+	n, err := strconv.ParseFloat(c.Query.Get(name), 64)
+	if err != nil {
+		return nil, mailbox.ErrInvalid.With("%s must be a number, not %.64q", name, c.Query.Get(name))
+	}
+	return &n, nil
+}
+
+// milliseconds returns a query parameter, or fallback if it is absent.
+func milliseconds(c *web.Call, name string, fallback time.Duration) (time.Duration, error) {
+	if !c.Query.Has(name) {
+		return fallback, nil
+	}
+	n, err := c.Int(name, 0, 0, math.MaxInt32*1000)
+	return time.Duration(n) * time.Millisecond, err
+}
+
+func (a *api) get(c *web.Call, q routing.Queue) error {
+	name, nameErr := source(c, access.Take, q)
+	wait, waitErr := milliseconds(c, "to", actors.Forever)
+	if err := cmp.Or(nameErr, waitErr); err != nil {
+		return err
+	}
+	if err := inheritPause(c, q, name); err != nil {
+		return err
+	}
+	take := routing.Take{Mailbox: name, Wait: wait, Create: true}
+	pop := !truthy(c, "reserve")
+	if pop {
+		take.Lease = new(c.Limits.RequestTimeout + popMargin)
+	}
+	deliveries, err := a.consumers.take(c, q, take)
+	switch {
+	case errors.Is(err, errCancelled):
+		return c.Send(http.StatusGone, textType, []byte("cancel"))
+	case err != nil:
+		return err
+	case len(deliveries) == 0:
+		return reply(c, http.StatusGatewayTimeout, struct {
+			Timeout bool   `json:"timeout"`
+			Error   string `json:"error"`
+		}{true, "no element came within " + wait.String()})
+	}
+
+	d, h := deliveries[0], c.Writer.Header()
+	h["x-ks-id"] = []string{d.ID.String()}
+	h["x-ks-tries"] = []string{strconv.FormatInt(int64(d.Tries)+int64(d.Deliveries)-1, 10)}
+	h["x-ks-mature"] = []string{stamp(d.ReadyAt)}
+	if err := c.DeliverBody(d); err != nil || !pop {
+		return err
+	}
+	return c.Session.Settle(c.Durably(), mailbox.Settlement{ID: d.ID, Verb: mailbox.Ack, Delivery: d.Deliveries})
+}
+
+func commit(c *web.Call, q routing.Queue) error {
+	if err := settle(c, q, mailbox.Ack, 0); err != nil {
+		return err
+	}
+	return reply(c, http.StatusOK, struct{}{})
+}
+
+func rollback(c *web.Call, q routing.Queue) error {
+	delay, err := milliseconds(c, "delay", 0)
+	if err != nil {
+		return err
+	}
+	if err := settle(c, q, mailbox.Nack, delay); err != nil {
+		return err
+	}
+	return reply(c, http.StatusOK, struct{}{})
+}
+
+func remove(c *web.Call, q routing.Queue) error {
+	if err := settle(c, q, mailbox.RemoveUnleased, 0); err != nil {
+		return err
+	}
+	return c.Status(http.StatusNoContent)
+}
+
+func settle(c *web.Call, q routing.Queue, verb mailbox.Verb, delay time.Duration) error {
+	name, nameErr := source(c, access.Take, q)
+	id, idErr := mailbox.ParseID(c.Param("id"))
+	if err := cmp.Or(nameErr, idErr); err != nil {
+		return err
+	}
+	if owner, err := c.Session.MailboxOf(id); err != nil || owner != name {
+		return mailbox.ErrNoMessage.With("%s is not in %q", id, name)
+	}
+	return c.Session.Settle(c.Durably(), mailbox.Settlement{ID: id, Verb: verb, For: delay})
+}

@@ -1,0 +1,50 @@
+package web
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"reflect"
+	"strings"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// DecodeJSON reads one JSON value into a struct. A misspelt field is an error,
+// and errors speak of JSON, not of Go's types.
+func DecodeJSON[T any](body []byte) (value T, err error) {
+	body = bytes.TrimPrefix(body, []byte("\uFEFF"))
+	if err = json.Unmarshal(body, new(json.RawMessage)); err == nil {
+		dec := json.NewDecoder(bytes.NewReader(body))
+		dec.DisallowUnknownFields()
+		err = dec.Decode(&value)
+	}
+	if e, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return value, mailbox.ErrInvalid.With("the body is not JSON: %v, at byte %d", e, e.Offset)
+	}
+	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		if e.Field == "" {
+			e.Field = "the body"
+		}
+		return value, mailbox.ErrInvalid.With("%s must be %s, not %.64s", e.Field, jsonKind(e.Type), e.Value)
+	}
+	if err != nil {
+		return value, mailbox.ErrInvalid.With("%.200s", strings.TrimPrefix(err.Error(), "json: "))
+	}
+	return value, nil
+}
+
+func jsonKind(t reflect.Type) string {
+	switch t.Kind() {
+	case reflect.Struct:
+		return "an object"
+	case reflect.Slice:
+		return "a list"
+	case reflect.String:
+		return "a string"
+	case reflect.Bool:
+		return "true or false"
+	default:
+		return "a whole number"
+	}
+}
