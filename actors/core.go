@@ -33,6 +33,7 @@ type core struct {
 	batch    *store.Batch
 	open     *commit
 	arrivals []func()
+	advanced []string // streams whose position must join the batch
 
 	syncing []*commit // oldest first
 	answers []*commit // synced, and to be answered at the next flush
@@ -141,6 +142,10 @@ func (c *core) flush() {
 
 func (c *core) submit() {
 	c.record()
+	for _, stream := range c.advanced {
+		c.writes().SetPosition(c.mailbox.number, stream, c.ledger.Positions[stream])
+	}
+	c.advanced = nil
 	if commit := c.open; commit != nil {
 		c.syncing = append(c.syncing, commit)
 		c.store.Commit(c.batch, commit.report)

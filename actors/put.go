@@ -2,6 +2,7 @@ package actors
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -109,7 +110,9 @@ func (c *core) put(r *putRequest) (err error) {
 			c.ledger.Positions = map[string]uint64{}
 		}
 		c.ledger.Positions[from.Stream] = from.Last
-		b.SetPosition(number, from.Stream, from.Last)
+		if !slices.Contains(c.advanced, from.Stream) {
+			c.advanced = append(c.advanced, from.Stream)
+		}
 	}
 	return nil
 }

@@ -44,6 +44,16 @@ func (r *settleRequest) serve(c *core) {
 	r.await(c)
 }
 
+// RemoveThrough removes every message up to and including one. done may be nil.
+func (m *Mailbox) RemoveThrough(id mailbox.ID, done func(error)) {
+	q := &query{reply: reply{done}}
+	q.run = func(c *core) {
+		c.state.RemoveThrough(c.now.Time, id.Seq())
+		q.await(c)
+	}
+	m.send(q)
+}
+
 // Flush calls done once all earlier requests are synced, and show in Stats.
 func (m *Mailbox) Flush(done func(error)) { m.send(&flushRequest{reply{done}}) }
 
@@ -59,14 +69,15 @@ type query struct {
 
 func (q *query) serve(c *core) { q.run(c) }
 
-// ask runs f on the actor and returns its result.
+// ask runs f on the actor and returns its result, once the puts that f saw have
+// been answered.
 func ask[T any](ctx context.Context, m *Mailbox, f func(c *core) T) (T, error) {
 	return Await(ctx, func(done func(T, error)) {
 		var result T
 		q := &query{reply: reply{func(err error) { done(result, err) }}}
 		q.run = func(c *core) {
 			result = f(c)
-			q.answer(nil)
+			c.answers = append(c.answers, &commit{pending: []pending{q}})
 		}
 		m.send(q)
 	})
@@ -153,6 +164,7 @@ func (r *abandonRequest) serve(c *core) {
 	c.state.Purge(c.now.Time)
 	c.record()
 	c.writes().DeleteLedger(c.mailbox.number, c.ledger)
+	c.advanced = nil
 	c.await(r)
 }
 

@@ -14,10 +14,15 @@ import (
 // System returns the actor system, for the agent's other actors.
 func (r *Registry) System() *actor.ActorSystem { return r.system }
 
-func (r *Registry) startSystem() {
-	r.system = actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger {
-		return slog.New(demoted{r.log.Handler()})
+// NewSystem returns an actor system that logs to log.
+func NewSystem(log *slog.Logger) *actor.ActorSystem {
+	return actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger {
+		return slog.New(demoted{log.Handler()})
 	}))
+}
+
+func (r *Registry) startSystem() {
+	r.system = NewSystem(r.log)
 	// The default strategy gives up after ten restarts, and would drop the actor's queue.
 	r.root = r.system.Root.Copy().WithGuardian(actor.NewRestartingStrategy())
 }

@@ -33,6 +33,20 @@ type Message struct {
 	Tries uint32
 	// Priority is carried and does not change the order.
 	Priority uint8
+
+	// Transit is set only in an outbox.
+	Transit *Transit
+}
+
+// Transit is how a batch was put. An outbox keeps it on the batch's first
+// message, unless it is zero.
+type Transit struct {
+	// Following is the number of further messages in the batch.
+	Following int
+	// RefuseDuplicates fails the batch, where dedup would leave a message out.
+	RefuseDuplicates bool
+	// Copies has the identities of the agents that got the batch too, with spaces between.
+	Copies string
 }
 
 // The fixed parts of Size, which keep empty things from being free.

@@ -235,6 +235,15 @@ func (s *State) Purge(now Time) int {
 	return n
 }
 
+// RemoveThrough removes every message up to and including a sequence number.
+// It is how the one reader of a transit mailbox, which needs no leases, acks.
+func (s *State) RemoveThrough(now Time, seq uint64) {
+	for e := s.index.first(0); e != nil && e.seq() <= seq; e = s.index.first(0) {
+		s.totals.Acks++
+		s.remove(now, e)
+	}
+}
+
 func (s *State) total() (n int) {
 	for _, count := range s.counts {
 		n += count

@@ -1,13 +1,45 @@
 package routing
 
 import (
+	"cmp"
 	"context"
+	"encoding/json"
+	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/cluster"
 )
+
+func (r *Router) joinCluster() (err error) {
+	c := r.config.Cluster
+	if c == nil {
+		if n := r.Figures().Outgoing; n > 0 {
+			r.config.Log.Warn("messages wait in outboxes, and stay there until the agent runs with -cluster-key-file", "messages", n)
+		}
+		return nil
+	}
+	r.shared.Watch(pausePrefix, func(name string, value json.RawMessage) { r.pauseHere(name, len(value) > 0) })
+	r.cluster, err = cluster.Start(cluster.Config{
+		Name: r.config.Name, Key: c.Key, Gossip: c.Gossip, Peer: c.Peer, Join: c.Join,
+		Store: r.store, Registry: r.registry, Shared: r.shared, Catalog: r.catalog, Limits: r.config.Limits, Log: r.config.Log,
+	})
+	return err
+}
+
+// holders appends the other agents that are known to have a mailbox.
+func (r *Router) holders(name string, found []cluster.Route) []cluster.Route {
+	if r.cluster == nil {
+		return found
+	}
+	return r.cluster.Holders(name, found)
+}
+
+// Elsewhere reports whether another agent is known to have a mailbox of this name.
+func (s *Session) Elsewhere(name string) bool { return len(s.router.holders(name, nil)) > 0 }
 
 // Agent is a member of the cluster, as this agent sees it.
 type Agent struct {
+	// Address is that of its cluster port. It is empty for an agent that runs alone.
 	Name, Address string
 	// State is "alive", "dead" or "left".
 	State string
@@ -19,17 +51,43 @@ type Agent struct {
 }
 
 // Agents lists this agent and those that it knows of, by name.
-func (s *Session) Agents() []Agent {
-	self := Agent{Name: s.router.config.Name, State: "alive", Self: true}
-	for _, m := range s.router.registry.All() {
-		if !mailbox.IsSystem(m.Name()) {
+func (s *Session) Agents() []Agent { return s.router.agents() }
+
+func (r *Router) agents() []Agent {
+	self := Agent{Name: r.config.Name, State: string(cluster.Alive), Self: true}
+	outgoing := map[string]int{}
+	for _, m := range r.registry.All() {
+		if agent, _, isOutbox := cluster.ParseOutbox(m.Name()); isOutbox {
+			outgoing[agent] += m.Stats().Messages()
+		} else if !mailbox.IsSystem(m.Name()) {
 			self.Mailboxes++
 		}
 	}
-	return []Agent{self}
+	if r.cluster == nil {
+		return []Agent{self}
+	}
+	self.Address = r.config.Cluster.Gossip.String()
+	agents := []Agent{self}
+	for _, a := range r.cluster.Agents() {
+		agents = append(agents, Agent{a.Name, a.Address, string(a.State), false, a.Mailboxes, outgoing[a.Identity]})
+	}
+	slices.SortFunc(agents, func(a, b Agent) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.State, b.State), cmp.Compare(a.Address, b.Address))
+	})
+	return agents
 }
 
-// Forget drops an agent that is not alive.
-func (s *Session) Forget(_ context.Context, name string) error {
-	return mailbox.ErrNotFound.With("there is no agent %q", name)
+// Forget has every agent drop the agents of this name that are not alive. Their
+// routes go, and their outboxes are routed afresh or end in mailbox.Undeliverable.
+func (s *Session) Forget(ctx context.Context, name string) error {
+	if err := s.CheckAdmin("forget an agent"); err != nil {
+		return err
+	}
+	switch r := s.router; {
+	case r.cluster != nil:
+		return r.cluster.Forget(ctx, name)
+	case name == r.config.Name:
+		return mailbox.ErrInUse.With("agent %q is this one", name)
+	}
+	return mailbox.ErrNotFound.With("there is no agent %.255q", name)
 }

@@ -10,14 +10,16 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/cluster"
 	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
 // bindings is the durable table from topics to this agent's mailboxes. The
 // registry calls it under its own lock, so it never calls the registry.
 type bindings struct {
-	store *store.Store
-	limit int
+	store   *store.Store
+	catalog *cluster.Catalog
+	limit   int
 
 	mu        sync.RWMutex
 	table     topics.Table[*actors.Mailbox]
@@ -26,9 +28,9 @@ type bindings struct {
 	count     int
 }
 
-func newBindings(st *store.Store, limit int) *bindings {
+func newBindings(st *store.Store, catalog *cluster.Catalog, limit int) *bindings {
 	return &bindings{
-		store: st, limit: limit,
+		store: st, catalog: catalog, limit: limit,
 		mailboxes: map[uint64]*actors.Mailbox{}, filters: map[*actors.Mailbox]map[topics.Filter]bool{},
 	}
 }
@@ -86,6 +88,7 @@ func (bs *bindings) bind(m *actors.Mailbox, f topics.Filter) {
 	bs.filters[m][f] = true
 	bs.table.Add(f, m)
 	bs.count++
+	bs.catalog.SetBinding(m.Name(), f, true)
 }
 
 func (bs *bindings) unbind(m *actors.Mailbox, f topics.Filter, b *store.Batch) {
@@ -94,6 +97,7 @@ func (bs *bindings) unbind(m *actors.Mailbox, f topics.Filter, b *store.Batch) {
 	}
 	bs.table.Remove(f, m)
 	bs.count--
+	bs.catalog.SetBinding(m.Name(), f, false)
 	b.DeleteRow(store.Bindings, bindingKey(m, f))
 }
 

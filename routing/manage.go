@@ -34,10 +34,6 @@ func (s *Session) declare(name string, settings mailbox.Settings, done func(erro
 	return s.router.declare(strings.Clone(name), settings, done)
 }
 
-func (r *Router) declare(name string, settings mailbox.Settings, done func(error)) (*actors.Mailbox, bool, error) {
-	return r.registry.Declare(name, settings, done)
-}
-
 // checkTarget keeps dead letters from being a way into a forbidden mailbox.
 func (s *Session) checkTarget(old, settings mailbox.Settings) error {
 	if settings.DeadLetter == "" || settings.DeadLetter == old.DeadLetter {
@@ -63,26 +59,23 @@ func (s *Session) configure(name string, change func(*mailbox.Settings) error, d
 	if err != nil {
 		return err
 	}
-	return s.router.registry.Configure(m, func(settings *mailbox.Settings) error {
+	var was, is bool // paused
+	err = s.router.registry.Configure(m, func(settings *mailbox.Settings) error {
 		old := *settings
 		if err := change(settings); err != nil {
 			return err
 		}
+		was, is = old.Paused, settings.Paused
 		return s.checkTarget(old, *settings)
 	}, done)
+	if err == nil && was != is {
+		s.router.sharePause(name, is)
+	}
+	return err
 }
 
 func errSystem(name string) error {
 	return mailbox.ErrInvalid.With("%.255q is reserved for the system", name)
-}
-
-// Pause stops or resumes deliveries from the mailboxes of this name, on every
-// agent. If no agent has one, it is ErrNoMailbox.
-func (s *Session) Pause(ctx context.Context, name string, paused bool) error {
-	return s.Configure(ctx, name, func(settings *mailbox.Settings) error {
-		settings.Paused = paused
-		return nil
-	})
 }
 
 // Abandon deletes a local mailbox with its messages and bindings.
@@ -103,9 +96,6 @@ func (s *Session) abandon(name string, referrers actors.Referrers, done func(err
 	}
 	return s.router.registry.Abandon(m, referrers, done)
 }
-
-// Elsewhere reports whether another agent is known to have a mailbox of this name.
-func (s *Session) Elsewhere(name string) bool { return false }
 
 // Stats returns a local mailbox's settings and figures.
 func (s *Session) Stats(name string) (actors.Stats, error) {
@@ -154,30 +144,4 @@ func (s *Session) Purge(ctx context.Context, name string) (int, error) {
 		return 0, err
 	}
 	return m.Purge(ctx)
-}
-
-// Figures describes the whole agent.
-type Figures struct {
-	// Mailboxes has the system's too, in no order.
-	Mailboxes []actors.Stats
-	// Totals includes mailboxes that have been abandoned.
-	Totals mailbox.Totals
-	// Bindings counts all bindings, Topics the topics that are bound literally,
-	// and BoundMailboxes the mailboxes that have a binding.
-	Bindings, Topics, BoundMailboxes int
-	// Outgoing is the messages in outboxes. Sent and Received count the messages
-	// that have passed to and from other agents.
-	Outgoing       int
-	Sent, Received uint64
-}
-
-// Figures takes time in proportion to the number of mailboxes, and wakes none.
-// It checks no rights: front ends show it only after Session.CheckAdmin.
-func (r *Router) Figures() Figures {
-	f := Figures{Totals: r.registry.Totals()}
-	for _, m := range r.registry.All() {
-		f.Mailboxes = append(f.Mailboxes, m.Stats())
-	}
-	f.Bindings, f.Topics, f.BoundMailboxes = r.bindings.figures()
-	return f
 }

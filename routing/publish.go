@@ -49,14 +49,6 @@ func (p Pipeline) publish(messages []*mailbox.Message, bytes int, everywhere boo
 	r.send(to, actors.Put{Messages: messages, SkipDuplicates: true}, p.charge(len(to)*(bytes+requestCost)), true, done)
 }
 
-func (r *Router) subscribers(topic string, everywhere bool, to []destination) []destination {
-	var room [4]*actors.Mailbox
-	for _, m := range r.bindings.match(topic, room[:0]) {
-		to = append(to, destination{local: m})
-	}
-	return to
-}
-
 // command carries out a put to a system name. Each message is one command, and
 // all are checked before the first takes effect.
 func (p Pipeline) command(put Put, done func(Receipt, error)) {

@@ -2,8 +2,6 @@ package routing
 
 import (
 	"context"
-	"errors"
-	"sync"
 	"time"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -83,90 +81,4 @@ func (r *Router) prepare(messages []*mailbox.Message) (bytes int, err error) {
 		}
 	}
 	return bytes + (len(messages)-1)*requestCost, nil
-}
-
-// destination is a mailbox that gets a copy.
-type destination struct {
-	local *actors.Mailbox
-}
-
-// resolve appends the destinations of a put: one or more.
-func (r *Router) resolve(put Put, to []destination) ([]destination, error) {
-	if m := r.registry.Lookup(put.Mailbox); m != nil {
-		return append(to, destination{local: m}), nil
-	}
-	if !put.Create {
-		return nil, r.missing(put.Mailbox)
-	}
-	if err := mailbox.CheckName(put.Mailbox); err != nil {
-		return nil, err
-	}
-	m, _, err := r.declare(put.Mailbox, mailbox.Settings{}, nil)
-	return append(to, destination{local: m}), err
-}
-
-// deliver is a put that the agent itself makes: it checks no rights or limits,
-// and leaves back-pressure to its caller. batch carries the messages. It may
-// block while it asks other agents for the mailbox.
-func (r *Router) deliver(put Put, batch actors.Put, done func(Receipt, error)) {
-	to, err := r.resolve(put, nil)
-	if err != nil {
-		done(Receipt{}, err)
-		return
-	}
-	r.send(to, batch, charge{}, false, done)
-}
-
-// send gives each destination its copy, and releases the charge once all are on
-// this agent's disk. Copies that are stored stay, though another is refused.
-// With optional, a destination that has just gone is no error.
-func (r *Router) send(to []destination, put actors.Put, c charge, optional bool, done func(Receipt, error)) {
-	if len(to) == 1 {
-		to[0].local.Put(put, func(ids []mailbox.ID, err error) {
-			c.release()
-			done(Receipt{IDs: ids}, excuse(err, optional))
-		})
-		return
-	}
-	put.Submitted = r.store.Gather(len(to))
-	all := &tally{missing: len(to), done: func(receipt Receipt, err error) {
-		c.release()
-		done(receipt, err)
-	}}
-	for _, d := range to {
-		d.local.Put(put, func(ids []mailbox.ID, err error) { all.add(Receipt{IDs: ids}, excuse(err, optional)) })
-	}
-}
-
-func excuse(err error, optional bool) error {
-	if optional && errors.Is(err, mailbox.ErrNoMailbox) {
-		return nil
-	}
-	return err
-}
-
-// tally joins the outcomes of several puts: the first error, or the first IDs.
-type tally struct {
-	mu      sync.Mutex
-	missing int
-	receipt Receipt
-	err     error
-	done    func(Receipt, error)
-}
-
-func (t *tally) add(receipt Receipt, err error) {
-	t.mu.Lock()
-	if t.err == nil {
-		t.err = err
-	}
-	if t.receipt.IDs == nil {
-		t.receipt.IDs = receipt.IDs
-	}
-	t.receipt.Queued = t.receipt.Queued || receipt.Queued
-	t.missing--
-	last := t.missing == 0
-	t.mu.Unlock()
-	if last {
-		t.done(t.receipt, t.err)
-	}
 }

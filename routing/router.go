@@ -7,6 +7,7 @@ package routing
 import (
 	"context"
 	"log/slog"
+	"net/netip"
 	"sync"
 
 	"golang.org/x/sync/semaphore"
@@ -15,6 +16,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/cluster"
 	"github.com/lyra-mq/lyra/routing/internal/shared"
 )
 
@@ -27,6 +29,18 @@ type Config struct {
 	Limits mailbox.Limits
 	Users  *access.Users
 	Log    *slog.Logger
+	// Cluster is nil for an agent that runs alone.
+	Cluster *ClusterConfig
+}
+
+// ClusterConfig is how an agent finds the others.
+type ClusterConfig struct {
+	// Key is the secret that all agents share.
+	Key []byte
+	// Gossip and Peer are the addresses of the two cluster ports.
+	Gossip, Peer netip.AddrPort
+	// Join is the Gossip addresses of any other agents, as host:port.
+	Join []string
 }
 
 // Router is an agent without its front ends. It is safe for concurrent use.
@@ -37,6 +51,9 @@ type Router struct {
 	bindings  *bindings
 	shared    *shared.Map
 	exchanges *exchanges
+	// Both are nil for an agent that runs alone.
+	catalog *cluster.Catalog
+	cluster *cluster.Cluster
 
 	// inFlight bounds the bytes between clients and the disk, and intake those of
 	// large requests that are being read. inFlight drains by itself, so it is
@@ -75,7 +92,10 @@ func (r *Router) load() (err error) {
 	if r.shared, err = shared.Load(r.store); err != nil {
 		return err
 	}
-	r.bindings = newBindings(r.store, r.config.Limits.Bindings)
+	if r.config.Cluster != nil {
+		r.catalog = cluster.NewCatalog()
+	}
+	r.bindings = newBindings(r.store, r.catalog, r.config.Limits.Bindings)
 	r.registry.Observe(observer{r})
 	if err := r.bindings.load(); err != nil {
 		return err
@@ -84,6 +104,9 @@ func (r *Router) load() (err error) {
 		if _, _, err := r.registry.Declare(name, settings, nil); err != nil {
 			return err
 		}
+	}
+	if err := r.joinCluster(); err != nil {
+		return err
 	}
 	if r.exchanges, err = startExchanges(r); err != nil {
 		return err
@@ -95,6 +118,9 @@ func (r *Router) load() (err error) {
 func (r *Router) Close() {
 	if r.exchanges != nil {
 		r.exchanges.close()
+	}
+	if r.cluster != nil {
+		r.cluster.Close()
 	}
 	r.registry.Close()
 }
@@ -122,15 +148,26 @@ func (r *Router) missing(name string) error {
 	if err := mailbox.CheckWord("mailbox name", name); err != nil {
 		return err
 	}
+	if holders := r.holders(name, nil); len(holders) > 0 {
+		return mailbox.ErrNoMailbox.With("%q lives on agent %q, and only puts reach it from here", name, holders[0].AgentName)
+	}
 	return mailbox.ErrNoMailbox.With("%q is not declared", name)
 }
 
 // observer keeps the router's tables in step with the registry.
 type observer struct{ *Router }
 
-func (o observer) Declared(m *actors.Mailbox) { o.bindings.open(m) }
+func (o observer) Declared(m *actors.Mailbox) {
+	o.bindings.open(m)
+	if !mailbox.IsSystem(m.Name()) {
+		o.catalog.SetMailbox(m.Name(), true)
+	}
+}
 
 func (o observer) Abandoned(m *actors.Mailbox, b *store.Batch) {
 	o.bindings.drop(m, b)
 	o.disown(m)
+	if !mailbox.IsSystem(m.Name()) {
+		o.catalog.SetMailbox(m.Name(), false)
+	}
 }

@@ -16,11 +16,12 @@ import (
 
 // agent is the parts of a running lyrad.
 type agent struct {
-	config *config.Config
-	log    *slog.Logger
-	store  *store.Store
-	router *routing.Router
-	doors  []*door
+	config  *config.Config
+	log     *slog.Logger
+	store   *store.Store
+	router  *routing.Router
+	doors   []*door
+	cluster *routing.ClusterConfig
 }
 
 // runAgent serves until ctx ends. It stops the parts in the reverse of the
@@ -35,6 +36,9 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	if err != nil {
 		return err
 	}
+	if a.cluster, err = a.clusterConfig(); err != nil {
+		return err
+	}
 
 	a.store, err = store.Open(store.Options{
 		Dir: cfg.DataDir, MinFreeDisk: cfg.MinFreeDisk, Log: log,
@@ -45,7 +49,9 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	}
 	defer func() { err = errors.Join(err, a.store.Close()) }()
 
-	a.router, err = routing.Start(routing.Config{Store: a.store, Name: cfg.Name, Limits: cfg.Limits, Users: users, Log: log})
+	a.router, err = routing.Start(routing.Config{
+		Store: a.store, Name: cfg.Name, Limits: cfg.Limits, Users: users, Log: log, Cluster: a.cluster,
+	})
 	if err != nil {
 		return err
 	}
@@ -73,6 +79,9 @@ func (a *agent) greet() {
 	a.log.Info("lyrad started", "version", version.String(), "name", a.config.Name, "data", dir)
 	if a.config.ConsulFlags {
 		a.log.Warn("-consul-token and -routing-prefix are ignored: -join does that job now")
+	}
+	if c := a.cluster; c != nil {
+		a.log.Info("listening", "protocol", "cluster", "address", c.Gossip.String(), "peer_address", c.Peer.String())
 	}
 	for _, d := range a.doors {
 		a.log.Info("listening", "protocol", d.protocol, "address", d.port.Addr().String(), "tls", a.config.TLSCert != "")

@@ -217,7 +217,8 @@ func parseMark(seq uint64, value []byte) (mailbox.Mark, error) {
 // A message's contents are its fields that are not zero, each behind its tag,
 // and last the body, which runs to the end. Tags 1 to 9 are the textFields.
 // Text is a length and the bytes; a time is Unix seconds, nanoseconds, and the
-// zone's offset in seconds; a header is its kind, its name and its value.
+// zone's offset in seconds; a header is its kind, its name and its value; a
+// Transit is twice Following, plus one for RefuseDuplicates, and then Copies.
 const (
 	bodyTag      = 0
 	timestampTag = 16
@@ -226,6 +227,7 @@ const (
 	triesTag     = 19
 	priorityTag  = 20
 	headerTag    = 21
+	transitTag   = 22
 )
 
 func textFields(m *mailbox.Message) [9]*string {
@@ -258,6 +260,13 @@ func appendFields(b []byte, m *mailbox.Message) []byte {
 	}
 	for _, h := range m.Headers {
 		b = appendText(appendText(append(b, headerTag, byte(h.Kind)), h.Name), h.Value)
+	}
+	if t := m.Transit; t != nil {
+		n := 2 * uint64(t.Following)
+		if t.RefuseDuplicates {
+			n++
+		}
+		b = appendText(binary.AppendUvarint(append(b, transitTag), n), t.Copies)
 	}
 	return append(b, bodyTag)
 }
@@ -300,6 +309,9 @@ func ParseMessage(contents []byte) (*mailbox.Message, error) {
 			m.Priority = uint8(p.uvarint())
 		case tag == headerTag:
 			m.Headers = append(m.Headers, mailbox.Header{Kind: mailbox.HeaderKind(p.uvarint()), Name: p.text(), Value: p.text()})
+		case tag == transitTag:
+			n := p.uvarint()
+			m.Transit = &mailbox.Transit{Following: int(n / 2), RefuseDuplicates: n%2 == 1, Copies: p.text()}
 		default:
 			return nil, errMalformed
 		}

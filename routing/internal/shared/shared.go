@@ -47,6 +47,7 @@ type Map struct {
 	entries  map[string]Entry
 	digest   uint64
 	watchers []watcher
+	updated  func()
 }
 
 type watcher struct {
@@ -85,6 +86,13 @@ func (m *Map) Watch(prefix string, changed func(name string, value json.RawMessa
 	m.watchers = append(m.watchers, watcher{prefix, changed})
 }
 
+// OnUpdate has updated called after each Update, with the Map locked.
+func (m *Map) OnUpdate(updated func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.updated = updated
+}
+
 // Get returns a key's value, which is empty if there is none.
 func (m *Map) Get(key string) json.RawMessage {
 	m.mu.Lock()
@@ -115,6 +123,9 @@ func (m *Map) Update(key string, change func(old json.RawMessage) (json.RawMessa
 	value, err := change(old.Value)
 	if err != nil {
 		return err
+	}
+	if m.updated != nil {
+		defer m.updated()
 	}
 	return m.apply(Entry{key, value, max(time.Now().UnixNano(), old.Stamp+1), m.store.Identity()})
 }

@@ -1,0 +1,41 @@
+package routing
+
+import (
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/cluster"
+)
+
+// Figures describes the whole agent.
+type Figures struct {
+	// Mailboxes has the system's too, in no order.
+	Mailboxes []actors.Stats
+	// Totals includes mailboxes that have been abandoned.
+	Totals mailbox.Totals
+	// Bindings counts all bindings, Topics the topics that are bound literally,
+	// and BoundMailboxes the mailboxes that have a binding.
+	Bindings, Topics, BoundMailboxes int
+	Agents                           []Agent
+	// Outgoing is the messages in outboxes. Sent and Received count the messages
+	// that have passed to and from other agents.
+	Outgoing       int
+	Sent, Received uint64
+}
+
+// Figures takes time in proportion to the number of mailboxes, and wakes none.
+// It checks no rights: front ends show it only after Session.CheckAdmin.
+func (r *Router) Figures() Figures {
+	all := r.registry.All()
+	f := Figures{Mailboxes: make([]actors.Stats, len(all)), Totals: r.registry.Totals(), Agents: r.agents()}
+	for i, m := range all {
+		f.Mailboxes[i] = m.Stats()
+		if _, _, isOutbox := cluster.ParseOutbox(m.Name()); isOutbox {
+			f.Outgoing += f.Mailboxes[i].Messages()
+		}
+	}
+	f.Bindings, f.Topics, f.BoundMailboxes = r.bindings.figures()
+	if r.cluster != nil {
+		f.Sent, f.Received = r.cluster.Traffic()
+	}
+	return f
+}

@@ -1,0 +1,188 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"math"
+	"net"
+	"net/netip"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/asynkron/protoactor-go/actor"
+	"github.com/asynkron/protoactor-go/remote"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/protobuf/types/known/wrapperspb"
+
+	"github.com/lyra-mq/lyra/actors"
+)
+
+const (
+	routerName       = "router"
+	handshakeTimeout = 5 * time.Second
+	// pingAfter is gRPC's minimum. It ends a connection that a partition has left hanging.
+	pingAfter = 10 * time.Second
+	// flowWindow is fixed, which also spares gRPC's measuring pings.
+	flowWindow = 4 << 20
+)
+
+// transport carries envelopes between router actors, at most once, over
+// Proto.Actor remote. It has an actor system of its own, because starting a
+// remote changes its system's address under the actors that run there.
+type transport struct {
+	system *actor.ActorSystem
+	remote *remote.Remote
+	nag    *nag
+	ctx    context.Context // of outgoing connections
+	cancel context.CancelFunc
+}
+
+func newTransport(n *nag) *transport {
+	t := &transport{system: actors.NewSystem(n.log), nag: n}
+	t.ctx, t.cancel = context.WithCancel(context.Background())
+	return t
+}
+
+// link names a connection to another agent: a label, a slash and its address.
+//
+// Proto.Actor keeps one endpoint for each address. After a failed dial that
+// endpoint sleeps for 2 s, drops what it was sent, and then removes whatever
+// endpoint has its address. A new label gives a new endpoint, at once and out
+// of the old one's reach.
+type link string
+
+func newLink(to card, generation int) link {
+	return link(fmt.Sprintf("%x.%d/%s", to.Boot, generation, to.Peer))
+}
+
+func (t *transport) send(to link, e *envelope) {
+	if t.ctx.Err() == nil {
+		t.system.Root.Send(actor.NewPID(string(to), routerName), wrapperspb.Bytes(encode(e)))
+	}
+}
+
+func (t *transport) drop(l link) {
+	t.system.EventStream.Publish(&remote.EndpointTerminatedEvent{Address: string(l)})
+}
+
+func (t *transport) spawnRouter(r actor.Actor, lost func(address string)) (*actor.PID, error) {
+	t.system.EventStream.Subscribe(func(event any) {
+		if e, ok := event.(*remote.EndpointTerminatedEvent); ok {
+			lost(e.Address)
+		}
+	})
+	root := t.system.Root.Copy().WithGuardian(actor.NewRestartingStrategy())
+	return root.SpawnNamed(actor.PropsFromProducer(func() actor.Actor { return r }), routerName)
+}
+
+func (t *transport) listen(address netip.AddrPort, k keys) (err error) {
+	host := strings.TrimSuffix(address.String(), fmt.Sprintf(":%d", address.Port())) // IPv6 keeps its brackets
+	config := remote.Configure(host, int(address.Port()))
+	// One envelope to a gRPC message, or a thousand large ones would pass any limit.
+	config.EndpointWriterBatchSize = 1
+	config.EndpointWriterQueueSize = 16 // only its first size; the default takes 16 MB a peer
+	config.MaxRetryCount = 1
+	secure := loggedTLS{credentials.NewTLS(k.tls), t.nag}
+	config.ServerOptions = []grpc.ServerOption{
+		grpc.Creds(secure),
+		grpc.ConnectionTimeout(handshakeTimeout),
+		grpc.MaxRecvMsgSize(math.MaxInt32),
+		grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingAfter / 2, PermitWithoutStream: true}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 3 * pingAfter}),
+		// Proto.Actor's two unary methods are panics.
+		grpc.UnaryInterceptor(func(context.Context, any, *grpc.UnaryServerInfo, grpc.UnaryHandler) (any, error) {
+			return nil, errors.ErrUnsupported
+		}),
+	}
+	config.DialOptions = []grpc.DialOption{
+		grpc.WithTransportCredentials(secure),
+		grpc.WithAuthority("lyra"),
+		grpc.WithContextDialer(func(ctx context.Context, l string) (net.Conn, error) {
+			_, to, _ := strings.Cut(l, "/")
+			return dialerFrom(address.Addr(), handshakeTimeout).DialContext(ctx, "tcp", to)
+		}),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingAfter, Timeout: pingAfter}),
+		grpc.WithStreamInterceptor(t.openStream),
+	}
+
+	defer func() { // Start panics if it cannot listen
+		if cause := recover(); cause != nil {
+			err = errListen("peer-port", address, fmt.Errorf("%v", cause))
+		}
+	}()
+	t.remote = remote.NewRemote(t.system, config)
+	t.remote.Start()
+	return nil
+}
+
+// openStream ties a connection to the transport's life, which Proto.Actor does not.
+func (t *transport) openStream(
+	_ context.Context, desc *grpc.StreamDesc, conn *grpc.ClientConn, method string, open grpc.Streamer, opts ...grpc.CallOption,
+) (grpc.ClientStream, error) {
+	return open(t.ctx, desc, conn, method, opts...)
+}
+
+// close is abrupt, because the graceful way races with senders, and can wait 10 s.
+// Nothing depends on an envelope's arrival.
+func (t *transport) close() {
+	t.cancel()
+	t.remote.Shutdown(false)
+}
+
+// dialerFrom makes connections come from the advertised address, so that
+// firewall rules for a cluster can name just those.
+func dialerFrom(source netip.Addr, timeout time.Duration) *net.Dialer {
+	return &net.Dialer{Timeout: timeout, LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(source, 0))}
+}
+
+// errListen reads the text, because both libraries flatten the error.
+func errListen(flag string, address netip.AddrPort, err error) error {
+	switch {
+	case strings.Contains(err.Error(), syscall.EADDRINUSE.Error()):
+		return fmt.Errorf("cannot listen on %s: address already in use; stop what has it, or choose another -%s", address, flag)
+	case strings.Contains(err.Error(), syscall.EADDRNOTAVAIL.Error()):
+		return fmt.Errorf("cannot listen on %s: -advertise must be an address of this host", address)
+	}
+	return fmt.Errorf("-%s: %w", flag, err)
+}
+
+// loggedTLS says why a handshake failed, which gRPC keeps to itself.
+type loggedTLS struct {
+	credentials.TransportCredentials
+	nag *nag
+}
+
+func (l loggedTLS) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	conn, info, err := l.TransportCredentials.ServerHandshake(raw)
+	if err != nil && !errors.Is(err, io.EOF) { // a port check says nothing, and leaves
+		l.nag.warn("refused a connection to the peer port: it did not show this cluster's key",
+			"from", raw.RemoteAddr().String(), "error", err)
+	}
+	return conn, info, err
+}
+
+// nag logs a warning that outsiders can cause, at most once in a while.
+type nag struct {
+	log  *slog.Logger
+	mu   sync.Mutex
+	last map[string]time.Time
+}
+
+func newNag(log *slog.Logger) *nag { return &nag{log: log, last: map[string]time.Time{}} }
+
+func (n *nag) warn(message string, args ...any) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if time.Since(n.last[message]) > 30*time.Second {
+		n.last[message] = time.Now()
+		n.log.Warn(message, args...)
+	}
+}
