@@ -5,7 +5,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -39,6 +38,7 @@ type waiter struct {
 	// A consumer gets any number of calls of deliver first.
 	deliver func([]mailbox.Delivery)
 	ended   func([]mailbox.Delivery, error)
+	unsent func() []mailbox.Delivery
 
 	gathered []mailbox.Delivery
 	listed   bool // in core.served
@@ -85,8 +85,12 @@ func (m *Mailbox) Take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 // Return puts back messages that never reached their consumer, uncounted.
 func (m *Mailbox) Return(deliveries []mailbox.Delivery) {
 	for _, d := range deliveries {
-		m.Settle(mailbox.Settlement{ID: d.ID, Verb: mailbox.Return, Delivery: d.Deliveries}, nil)
+		m.Settle(returning(d), nil)
 	}
+}
+
+func returning(d mailbox.Delivery) mailbox.Settlement {
+	return mailbox.Settlement{ID: d.ID, Verb: mailbox.Return, Delivery: d.Deliveries}
 }
 
 func (w *waiter) serve(c *core) {
@@ -176,64 +180,6 @@ type cancelRequest struct {
 
 func (r cancelRequest) serve(c *core) { c.cancel(r.waiter) }
 
-// Consume describes a consumer: a take that never ends, and whose leases last
-// until it is closed. Consumers of one mailbox take turns.
-type Consume struct {
-	// Prefetch is the most messages that it holds unsettled.
-	Prefetch int
-	// Who is shown among the mailbox's waiters.
-	Who string
-	// Deliver hands over messages. It runs on the actor, and must not block.
-	// The receiver owes a call of Consumer.Sent for each message.
-	Deliver func([]mailbox.Delivery)
-	// Ended is called once, after the last Deliver: with nil after Close, or
-	// because the consumer was refused or its mailbox has gone or restarted.
-	Ended func(error)
-}
-
-// Consumer is a running Consume.
-type Consumer struct {
-	mailbox *Mailbox
-	waiter  waiter
-	sent    atomic.Int64
-}
-
-// Consume starts a consumer.
-func (m *Mailbox) Consume(consume Consume) *Consumer {
-	k := &Consumer{mailbox: m, waiter: waiter{
-		Waiter: mailbox.Waiter{Max: max(consume.Prefetch, 1), Holder: m.registry.NewHolder(), Standing: true},
-		who:    consume.Who, patient: true, deliver: consume.Deliver,
-		ended: func(_ []mailbox.Delivery, err error) { consume.Ended(err) },
-	}}
-	m.send(&k.waiter)
-	return k
-}
-
-// Sent reports that messages of this total Size have left the agent's memory.
-// Deliveries stop while mailbox.ConsumerBytes are outstanding.
-func (k *Consumer) Sent(bytes int) {
-	if k.sent.Add(int64(bytes)) >= mailbox.ConsumerBytes/2 {
-		k.mailbox.send(refillRequest{waiter: &k.waiter, bytes: int(k.sent.Swap(0))})
-	}
-}
-
-type refillRequest struct {
-	unanswered
-	waiter *waiter
-	bytes  int
-}
-
-func (r refillRequest) serve(c *core) {
-	if c.waiters[&r.waiter.Waiter] != nil {
-		c.state.Refill(&r.waiter.Waiter, r.bytes)
-	}
-}
-
-// Close ends the consumer, and its leases as by a nack. done may be nil.
-func (k *Consumer) Close(done func(error)) {
-	k.mailbox.send(&releaseRequest{holder: k.waiter.Holder, consumer: &k.waiter, reply: reply{done}})
-}
-
 // Release ends a holder's leases as by a nack. done may be nil.
 func (m *Mailbox) Release(holder mailbox.Holder, done func(error)) {
 	m.send(&releaseRequest{holder: holder, reply: reply{done}})
@@ -246,6 +192,15 @@ type releaseRequest struct {
 }
 
 func (r *releaseRequest) serve(c *core) {
+	if w := r.consumer; w != nil {
+		unsent := w.gathered
+		if w.gathered = nil; w.unsent != nil {
+			unsent = append(unsent, w.unsent()...)
+		}
+		for _, d := range unsent {
+			_ = c.state.Settle(c.now.Time, returning(d)) // fails if it has been settled
+		}
+	}
 	c.state.Release(c.now.Time, r.holder)
 	if w := r.consumer; w != nil {
 		c.forget(w)
