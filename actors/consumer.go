@@ -66,4 +66,3 @@ func (r refillRequest) serve(c *core) {
 func (k *Consumer) Close(done func(error)) {
 	k.mailbox.send(&releaseRequest{holder: k.waiter.Holder, consumer: &k.waiter, reply: reply{done}})
 }
-

@@ -49,6 +49,13 @@ func (m *Mailbox) Number() uint64 { return m.number }
 // Settings returns the current settings.
 func (m *Mailbox) Settings() mailbox.Settings { return *m.settings.Load() }
 
+// Gone reports whether the mailbox has been abandoned, or the agent has stopped.
+func (m *Mailbox) Gone() bool {
+	m.gate.RLock()
+	defer m.gate.RUnlock()
+	return m.refusal != nil
+}
+
 func (m *Mailbox) errGone() error { return mailbox.ErrNoMailbox.With("%q was abandoned", m.name) }
 
 // request is a message to the actor. Either serve or fail answers its caller.
@@ -109,6 +116,13 @@ func (m *Mailbox) summary() mailbox.Summary {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.published
+}
+
+func (m *Mailbox) finalTotals() mailbox.Totals {
+	if m.Settings().Transit {
+		return mailbox.Totals{}
+	}
+	return m.summary().Totals
 }
 
 // Stats includes every change that has been confirmed.

@@ -156,12 +156,13 @@ func (r *Registry) All() []*Mailbox {
 }
 
 // Totals adds up all mailboxes since the agent started, abandoned ones too.
+// It leaves out transit mailboxes, whose messages count where they arrive.
 func (r *Registry) Totals() mailbox.Totals {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	totals := r.retired
 	for _, m := range r.byNumber {
-		totals.Add(m.summary().Totals)
+		totals.Add(m.finalTotals())
 	}
 	return totals
 }
@@ -328,7 +329,7 @@ func (r *Registry) abandon(m *Mailbox, b *store.Batch, done func(error)) {
 	delete(r.byName, m.name)
 	delete(r.byNumber, m.number)
 	r.refer(m, m.Settings().DeadLetter, "")
-	r.retired.Add(m.summary().Totals)
+	r.retired.Add(m.finalTotals())
 	b.Undefine(m.number)
 	if r.observer != nil {
 		r.observer.Abandoned(m, b)

@@ -38,7 +38,7 @@ type waiter struct {
 	// A consumer gets any number of calls of deliver first.
 	deliver func([]mailbox.Delivery)
 	ended   func([]mailbox.Delivery, error)
-	unsent func() []mailbox.Delivery
+	unsent  func() []mailbox.Delivery
 
 	gathered []mailbox.Delivery
 	listed   bool // in core.served

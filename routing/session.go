@@ -155,7 +155,6 @@ func (r *Router) disown(m *actors.Mailbox) {
 	s := owner.session
 	s.mu.Lock()
 	delete(s.owned, m)
-	delete(s.held, m)
 	s.mu.Unlock()
 	if owner.gone != nil {
 		go owner.gone()

@@ -2,6 +2,7 @@ package routing
 
 import (
 	"context"
+	"maps"
 	"time"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -67,7 +68,10 @@ func (s *Session) holderID() mailbox.Holder {
 func (s *Session) hold(m *actors.Mailbox) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.closed {
+	if !s.closed && !s.held[m] {
+		if n := len(s.held); n&(n-1) == 0 { // at each doubling, so the cost is spread
+			maps.DeleteFunc(s.held, func(m *actors.Mailbox, _ bool) bool { return m.Gone() })
+		}
 		s.held = with(s.held, m)
 	}
 	return !s.closed

@@ -7,7 +7,7 @@ import (
 
 // adminRoutes is what the HTTP port serves to administrators, beside the APIs.
 func (a *agent) adminRoutes() map[string]http.Handler {
-	routes := map[string]http.Handler{}
+	routes := map[string]http.Handler{"/metrics": a.metricsHandler(), "/backup": http.HandlerFunc(a.serveBackup)}
 	if a.config.Pprof {
 		profiles := http.NewServeMux()
 		profiles.HandleFunc("/debug/pprof/", pprof.Index)

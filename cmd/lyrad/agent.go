@@ -20,6 +20,8 @@ type agent struct {
 	log     *slog.Logger
 	store   *store.Store
 	router  *routing.Router
+	syncs   syncMetrics
+	backups sync.WaitGroup // the store must outlive them
 	doors   []*door
 	cluster *routing.ClusterConfig
 }
@@ -27,7 +29,7 @@ type agent struct {
 // runAgent serves until ctx ends. It stops the parts in the reverse of the
 // order in which it starts them, so nothing is confirmed that is not synced.
 func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) {
-	a := &agent{config: cfg, log: log}
+	a := &agent{config: cfg, log: log, syncs: newSyncMetrics()}
 	users, err := access.NewUsers(cfg.Users)
 	if err != nil {
 		return err
@@ -42,7 +44,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 
 	a.store, err = store.Open(store.Options{
 		Dir: cfg.DataDir, MinFreeDisk: cfg.MinFreeDisk, Log: log,
-		Failed: func(err error) { exit(1, err) },
+		Failed: func(err error) { exit(1, err) }, Synced: a.syncs.observe,
 	})
 	if err != nil {
 		return err
@@ -71,6 +73,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	<-ctx.Done()
 	log.Info("stopping")
 	serving.Wait()
+	a.backups.Wait()
 	return nil
 }
 

@@ -25,22 +25,32 @@ func main() {
 	} else if err != nil {
 		exit(2, err)
 	}
-	if cfg.Version {
+	switch {
+	case cfg.Version:
 		fmt.Println("lyrad", version.String())
-	} else if err := runAgent(untilSignal(), cfg, newLog(cfg)); err != nil {
+	case cfg.Check:
+		err = check(cfg.DataDir)
+	case cfg.Restore != "":
+		err = restore(cfg.Restore, cfg.DataDir)
+	default:
+		err = runAgent(untilSignal(), cfg, newLog(cfg))
+	}
+	if err != nil {
 		exit(1, err)
 	}
 }
 
 // exit says why in one line.
 func exit(status int, err error) {
-	line := strings.ReplaceAll(err.Error(), "\n", "; ")
+	line := oneLine(err.Error())
 	if errors.Is(err, store.ErrDamaged) {
 		line += "; see \"A damaged data directory\" in docs/operations.md"
 	}
 	fmt.Fprintln(os.Stderr, "lyrad:", line)
 	os.Exit(status)
 }
+
+func oneLine(text string) string { return strings.ReplaceAll(text, "\n", "; ") }
 
 // untilSignal returns a context that the first SIGINT or SIGTERM ends. A second
 // one kills the process, which is safe too.

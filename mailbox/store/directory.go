@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"strings"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -15,6 +16,8 @@ const (
 	lockFile    = "LOCK"
 	witnessFile = "SYNCED"
 	dbDir       = "db"
+	// checkpointDir is there while a backup is being sent.
+	checkpointDir = "checkpoint.tmp"
 
 	dirMode = 0o700
 )
@@ -74,14 +77,18 @@ func checkFormat(fsys vfs.FS, dir string) (formatted bool, err error) {
 	} else if err != nil {
 		return false, err
 	}
+	return true, checkFormatText(text)
+}
+
+func checkFormatText(text []byte) error {
 	var version int
 	if _, err := fmt.Sscanf(string(text), formatText, &version); err != nil || version < 1 {
-		return false, damaged("%s holds %.40q", formatFile, text)
+		return damaged("%s holds %.40q", formatFile, text)
 	}
 	if version > formatVersion {
-		return false, fmt.Errorf("it has format %d, and this lyrad reads up to format %d; use a newer lyrad", version, formatVersion)
+		return fmt.Errorf("it has format %d, and this lyrad reads up to format %d; use a newer lyrad", version, formatVersion)
 	}
-	return true, nil
+	return nil
 }
 
 func readSmall(fsys vfs.FS, path string) ([]byte, error) {
@@ -93,14 +100,18 @@ func readSmall(fsys vfs.FS, path string) ([]byte, error) {
 	return data, errors.Join(err, f.Close())
 }
 
-func writeFormat(fsys vfs.FS, dir string) error {
-	path := fsys.PathJoin(dir, formatFile)
-	f, err := fsys.Create(path+".tmp", vfs.WriteCategoryUnspecified)
+func writeFile(fsys vfs.FS, path string, contents io.Reader) error {
+	f, err := fsys.Create(path, vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
-	_, err = fmt.Fprintf(f, formatText, formatVersion)
-	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+	_, err = io.Copy(f, contents)
+	return errors.Join(err, f.Sync(), f.Close())
+}
+
+func writeFormat(fsys vfs.FS, dir string) error {
+	path := fsys.PathJoin(dir, formatFile)
+	if err := writeFile(fsys, path+".tmp", strings.NewReader(fmt.Sprintf(formatText, formatVersion))); err != nil {
 		return err
 	}
 	if err := fsys.Rename(path+".tmp", path); err != nil {

@@ -57,6 +57,7 @@ type Store struct {
 	committer  committer
 	floor      floor
 	sweeper    sweeper
+	backingUp  sync.Mutex
 	failOnce   sync.Once
 }
 
@@ -76,6 +77,9 @@ func (s *Store) open() (err error) {
 	}
 	// Opening for writing discards what Pebble takes for a torn tail, so look first.
 	if err := s.verifyLogs(); err != nil {
+		return err
+	}
+	if err := s.opts.FS.RemoveAll(s.path(checkpointDir)); err != nil { // what a crash left of a backup
 		return err
 	}
 	if s.db, err = pebble.Open(s.path(dbDir), s.pebbleOptions()); err != nil {

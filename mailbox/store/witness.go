@@ -44,11 +44,18 @@ func (s *Store) witnessed() (commit uint64, err error) {
 
 // verifyLogs looks for the damage that Pebble would pass over. It writes nothing.
 func (s *Store) verifyLogs() error {
-	witnessed, err := s.witnessed()
-	if err != nil || witnessed == 0 {
-		return err
+	if _, err := s.opts.FS.Stat(s.path(witnessFile)); errors.Is(err, fs.ErrNotExist) {
+		return nil // a new directory, or one whose operator has accepted a loss
 	}
 	db, err := s.openReadOnly()
+	if err != nil {
+		return err
+	}
+	return errors.Join(s.verifyWitness(db), db.Close())
+}
+
+func (s *Store) verifyWitness(db *pebble.DB) error {
+	witnessed, err := s.witnessed()
 	if err != nil {
 		return err
 	}
@@ -56,7 +63,7 @@ func (s *Store) verifyLogs() error {
 	if err == nil && last.number < witnessed {
 		err = damaged("the log ends at commit %d, but commit %d was confirmed", last.number, witnessed)
 	}
-	return errors.Join(err, db.Close())
+	return err
 }
 
 func (s *Store) openReadOnly() (*pebble.DB, error) {

@@ -1,0 +1,107 @@
+package store
+
+import (
+	"archive/tar"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"path"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// A backup is a tar file: FORMAT, the files of db/, and last sumFile, which is
+// the SHA-256 of each earlier file's name and contents, in order.
+const sumFile = "SHA256"
+
+// Backup is a consistent copy of the store. It pins the store's files until Close.
+type Backup struct {
+	store *Store
+	files []*tar.Header
+}
+
+// Backup takes a copy that holds everything confirmed so far. The copy shares
+// the store's tables by hard links, so it is quick and takes little room.
+func (s *Store) Backup() (*Backup, error) {
+	if !s.backingUp.TryLock() {
+		return nil, mailbox.ErrInUse.With("another backup is being taken")
+	}
+	b := &Backup{store: s}
+	if err := b.checkpoint(); err != nil {
+		return nil, errors.Join(err, b.Close())
+	}
+	return b, nil
+}
+
+func (b *Backup) checkpoint() error {
+	s, fsys := b.store, b.store.opts.FS
+	if err := s.db.Checkpoint(s.path(checkpointDir), pebble.WithFlushedWAL()); err != nil {
+		return err
+	}
+	names, err := fsys.List(s.path(checkpointDir))
+	if err != nil {
+		return err
+	}
+	for i, name := range append([]string{formatFile}, names...) {
+		if i > 0 {
+			name = path.Join(dbDir, name)
+		}
+		info, err := fsys.Stat(b.source(name))
+		if err != nil {
+			return err
+		}
+		b.files = append(b.files, &tar.Header{Name: name, Size: info.Size(), Mode: 0o600, Format: tar.FormatGNU})
+	}
+	return nil
+}
+
+func (b *Backup) source(name string) string {
+	if name == formatFile {
+		return b.store.path(name)
+	}
+	return b.store.opts.FS.PathJoin(b.store.path(checkpointDir), path.Base(name))
+}
+
+// Size is the number of bytes that Write writes.
+func (b *Backup) Size() int64 {
+	const block = 512
+	size := int64(4 * block) // sumFile's header and contents, and the two blocks that end a tar file
+	for _, f := range b.files {
+		size += block + (f.Size+block-1)/block*block
+	}
+	return size
+}
+
+// Write writes the copy in the form that Restore reads.
+func (b *Backup) Write(w io.Writer) error {
+	archive, sum := tar.NewWriter(w), sha256.New()
+	for _, header := range b.files {
+		if err := archive.WriteHeader(header); err != nil {
+			return err
+		}
+		f, err := b.store.opts.FS.Open(b.source(header.Name))
+		if err != nil {
+			return err
+		}
+		_, _ = io.WriteString(sum, header.Name)
+		_, err = io.CopyN(io.MultiWriter(archive, sum), f, header.Size)
+		if err := errors.Join(err, f.Close()); err != nil {
+			return err
+		}
+	}
+	text := fmt.Appendf(nil, "%x\n", sum.Sum(nil))
+	if err := archive.WriteHeader(&tar.Header{Name: sumFile, Size: int64(len(text)), Mode: 0o600, Format: tar.FormatGNU}); err != nil {
+		return err
+	}
+	_, err := archive.Write(text)
+	return errors.Join(err, archive.Close())
+}
+
+// Close deletes the copy.
+func (b *Backup) Close() error {
+	defer b.store.backingUp.Unlock()
+	return b.store.opts.FS.RemoveAll(b.store.path(checkpointDir))
+}
