@@ -1,0 +1,146 @@
+// Package agentapi calls an agent's HTTP API on behalf of the command line.
+// It imports only packages mailbox and mailbox/codec.
+package agentapi
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"time"
+)
+
+const (
+	dialTimeout = 10 * time.Second
+	// replyTimeout is how long an agent may be silent, beyond a wait that was asked of it.
+	replyTimeout = 2 * time.Minute
+	// largeBody is the size from which a request asks before it sends. An agent
+	// that hangs up on a body in mid-flight cannot say why.
+	largeBody = 256 << 10
+	// maxIdleConnections is above any concurrency in real use.
+	maxIdleConnections = 1024
+
+	msgpackType = "application/x-msgpack"
+)
+
+// Client is safe for concurrent use.
+type Client struct {
+	endpoint Endpoint
+	http     *http.Client
+}
+
+// New returns a client with connections of its own. It does not connect yet.
+func New(endpoint Endpoint) *Client {
+	return &Client{endpoint: endpoint, http: &http.Client{
+		Transport: &http.Transport{
+			DialContext:           (&net.Dialer{Timeout: dialTimeout}).DialContext,
+			TLSClientConfig:       endpoint.TLS,
+			TLSHandshakeTimeout:   dialTimeout,
+			ExpectContinueTimeout: dialTimeout,
+			MaxIdleConnsPerHost:   maxIdleConnections,
+			IdleConnTimeout:       time.Minute,
+			DisableCompression:    true,
+		},
+		// An agent never redirects, and following could turn a put into a take.
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}}
+}
+
+// Close drops the idle connections.
+func (c *Client) Close() { c.http.CloseIdleConnections() }
+
+// Request is a call to any of the HTTP port's APIs.
+type Request struct {
+	// Path is percent-encoded already.
+	Method, Path string
+	Query        url.Values
+	Header       http.Header
+	Body         []byte
+	// Wait is how long the agent may rightly take.
+	Wait time.Duration
+}
+
+// Reply is a successful response that has been read.
+type Reply struct {
+	Status int
+	Header http.Header
+	Body   []byte
+}
+
+// Do makes a request. A status other than 2xx is a *Refusal.
+func (c *Client) Do(ctx context.Context, r Request) (Reply, error) {
+	ctx, cancel := context.WithDeadline(ctx, time.Now().Add(r.Wait).Add(replyTimeout))
+	defer cancel()
+	resp, err := c.open(ctx, r)
+	if err != nil {
+		return Reply{}, err
+	}
+	defer func() { _ = resp.Body.Close() }()
+	body, err := io.ReadAll(resp.Body)
+	if err != nil {
+		return Reply{}, c.broken(err)
+	}
+	return Reply{resp.StatusCode, resp.Header, body}, nil
+}
+
+func (c *Client) open(ctx context.Context, r Request) (*http.Response, error) {
+	target := c.endpoint.URL + r.Path
+	if len(r.Query) > 0 {
+		target += "?" + r.Query.Encode()
+	}
+	req, err := http.NewRequestWithContext(ctx, r.Method, target, bytes.NewReader(r.Body))
+	if err != nil {
+		return nil, err
+	}
+	if r.Header != nil {
+		req.Header = r.Header.Clone()
+	}
+	if len(r.Body) >= largeBody {
+		req.Header.Set("Expect", "100-continue")
+	}
+	if c.endpoint.HasLogin() {
+		req.SetBasicAuth(c.endpoint.User, c.endpoint.Password)
+	}
+	resp, err := c.http.Do(req)
+	if err != nil {
+		return nil, c.broken(err)
+	}
+	if resp.StatusCode/100 != 2 {
+		defer func() { _ = resp.Body.Close() }()
+		return nil, c.refusal(resp)
+	}
+	return resp, nil
+}
+
+// fetch makes a request whose reply is JSON.
+func fetch[T any](ctx context.Context, c *Client, r Request) (value T, err error) {
+	reply, err := c.Do(ctx, r)
+	if err == nil && json.Unmarshal(reply.Body, &value) != nil {
+		err = c.stranger("an unexpected reply")
+	}
+	return value, err
+}
+
+func (c *Client) stranger(what string) error {
+	return fmt.Errorf("%s gave %s; check that --url or LYRA_URL is the HTTP port of a Lyra agent", c.endpoint.URL, what)
+}
+
+// Verbatim is a decoded JSON value that encodes as it came, with any fields
+// that a newer agent has added.
+type Verbatim[T any] struct {
+	Value T
+	text  []byte
+}
+
+// UnmarshalJSON keeps a copy of the text.
+func (v *Verbatim[T]) UnmarshalJSON(text []byte) error {
+	v.text = bytes.Clone(text)
+	return json.Unmarshal(text, &v.Value)
+}
+
+// MarshalJSON returns the text that was decoded.
+func (v Verbatim[T]) MarshalJSON() ([]byte, error) { return v.text, nil }
