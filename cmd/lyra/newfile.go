@@ -1,0 +1,76 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+)
+
+// createFile makes a file with mode 0600 that is complete and synced, or else
+// leaves nothing. It replaces no file.
+func createFile(path string, fill func(io.Writer) error) error {
+	if err := vacant(path); err != nil {
+		return err
+	}
+	dir := filepath.Dir(path)
+	temp, err := os.CreateTemp(dir, ".lyra-*.partial")
+	if err != nil {
+		return fmt.Errorf("cannot create %s: %w", path, cmp.Or(errors.Unwrap(err), err))
+	}
+	defer func() { _ = os.Remove(temp.Name()) }()
+	if err = fill(temp); err == nil {
+		err = temp.Sync()
+	}
+	if err = cmp.Or(err, temp.Close()); err != nil {
+		return err
+	}
+	if err := renameToVacant(temp.Name(), path); err != nil {
+		return err
+	}
+	if err = syncDirectory(dir); err != nil {
+		_ = os.Remove(path)
+	}
+	return err
+}
+
+func vacant(path string) error {
+	_, err := os.Lstat(path)
+	switch {
+	case path == "":
+		return errors.New("the file's name is empty")
+	case err == nil:
+		return fmt.Errorf("%s exists; move it away or choose another name", path)
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	}
+	return err
+}
+
+// renameToVacant prefers a link, which unlike a rename fails if the name has
+// been taken meanwhile. Not every file system has links.
+func renameToVacant(from, to string) error {
+	if os.Link(from, to) == nil {
+		_ = os.Remove(from)
+		return nil
+	}
+	if err := vacant(to); err != nil {
+		return err
+	}
+	return os.Rename(from, to)
+}
+
+func syncDirectory(path string) error {
+	if runtime.GOOS == "windows" { // which cannot
+		return nil
+	}
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(dir.Sync(), dir.Close())
+}
