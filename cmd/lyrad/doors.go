@@ -4,6 +4,7 @@ import (
 	"context"
 	"net"
 
+	"github.com/lyra-mq/lyra/binproto/native"
 	"github.com/lyra-mq/lyra/cmd/internal/listen"
 	"github.com/lyra-mq/lyra/lineproto"
 )
@@ -23,6 +24,10 @@ type door struct {
 func (a *agent) allDoors() []*door {
 	return []*door{
 		{protocol: "http", flag: "http-port", number: a.config.HTTPPort, refusal: httpRefusal(), serve: a.serveHTTP},
+		{
+			protocol: "native", flag: "port", number: a.config.NativePort, refusal: native.Refusal(),
+			serve: eachConnection(native.NewServer(a.router, a.log).ServeConn),
+		},
 		{
 			protocol: "line", flag: "line-port", number: a.config.LinePort, refusal: []byte("- error too-many-connections\n"),
 			serve: eachConnection(lineproto.NewServer(a.router, a.log).ServeConn),

@@ -1,0 +1,153 @@
+package native
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/lyra-mq/lyra/binproto/internal/mux"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+// connection is one yamux session, with a goroutine for each of its streams.
+type connection struct {
+	server *Server
+	who    string
+	log    *slog.Logger
+	mux    *mux.Session
+	// ctx ends with the connection, and stopping with the agent.
+	ctx, stopping context.Context
+
+	// changing is held to log in, and to replace the tenant.
+	changing sync.Mutex
+	login    routing.Login
+	tenant   atomic.Pointer[tenant] // nil until the login
+
+	streams, takes atomic.Int32
+	// answering is read-locked by each stream until its replies are written.
+	answering sync.RWMutex
+	// handing keeps a burst of takes from loading a whole backlog: see taker.ready.
+	handing *semaphore.Weighted
+}
+
+var (
+	errNoLogin  = mailbox.ErrUnauthenticated.With("this agent has users, so the first request must be a login")
+	errStopping = mailbox.ErrUnavailable.With("the agent is stopping")
+)
+
+func (c *connection) serve(stopping context.Context) {
+	ctx, cancel := context.WithCancel(stopping)
+	c.ctx, c.stopping, c.handing = ctx, stopping, semaphore.NewWeighted(4*drawBytes)
+	if c.server.router.NeedsLogin() {
+		defer time.AfterFunc(c.server.limits.RequestTimeout, c.dropStranger).Stop()
+	} else {
+		_ = c.logIn("", "")
+	}
+	defer context.AfterFunc(stopping, c.stop)()
+
+	var streams sync.WaitGroup
+	if err := c.accept(&streams); errors.Is(err, mux.ErrAbuse) {
+		c.log.Warn(err.Error())
+	}
+	cancel()
+	c.mux.Close()
+	streams.Wait() // requests that arrived whole still take effect
+	if t := c.tenant.Load(); t != nil {
+		t.leave()
+	}
+}
+
+// accept serves streams until the session ends, and says why it has.
+func (c *connection) accept(streams *sync.WaitGroup) error {
+	for {
+		raw, err := c.mux.Accept()
+		if err != nil {
+			return err
+		}
+		limit := int32(maxStreams)
+		if c.tenant.Load() == nil {
+			limit = maxStreamsBeforeLogin
+		}
+		// A refused stream costs memory too, until the client closes it.
+		open := c.streams.Add(1)
+		if open > 2*limit {
+			return fmt.Errorf("%w: the client keeps opening streams over the limit of %d", mux.ErrAbuse, limit)
+		}
+		streams.Go(func() {
+			defer c.streams.Add(-1)
+			defer raw.Finish()
+			defer c.survivePanic()
+			var refusal error
+			if open > limit {
+				refusal = mailbox.ErrLimit.With("a connection has at most %d streams open, and %d before its login", maxStreams, maxStreamsBeforeLogin)
+			}
+			c.answering.RLock()
+			defer c.answering.RUnlock()
+			newStream(c, raw).serve(refusal)
+		})
+	}
+}
+
+// survivePanic limits a bug to one connection, as the listener does for its own goroutine.
+func (c *connection) survivePanic() {
+	if cause := recover(); cause != nil {
+		c.log.Error("a request's handler panicked", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
+		c.mux.Close()
+	}
+}
+
+// stop ends the session once the requests that have begun are answered.
+func (c *connection) stop() {
+	defer time.AfterFunc(stopGrace, c.mux.Close).Stop()
+	c.answering.Lock()
+	defer c.answering.Unlock()
+	c.mux.Close()
+}
+
+func (c *connection) dropStranger() {
+	if c.tenant.Load() == nil {
+		c.mux.Close()
+	}
+}
+
+// logIn accepts anything where there are no users, so that a client need not know.
+func (c *connection) logIn(user, password string) error {
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	switch {
+	case c.tenant.Load() == nil:
+		c.login = routing.Login{User: user, Password: password, Who: c.who}
+		return c.admit()
+	case c.server.router.NeedsLogin():
+		return mailbox.ErrInvalid.With("the connection has logged in already")
+	}
+	return nil
+}
+
+func (c *connection) admit() error {
+	session, err := c.server.router.Open(c.ctx, c.login)
+	if err == nil {
+		c.tenant.Store(newTenant(c, session))
+	}
+	return err
+}
+
+// release is the end of the connection in all but fact: it can be used afresh.
+func (c *connection) release() error {
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	old := c.tenant.Load()
+	if err := c.admit(); err != nil {
+		return err
+	}
+	old.leave()
+	return nil
+}

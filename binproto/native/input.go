@@ -1,0 +1,170 @@
+package native
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/lyra-mq/lyra/binproto/internal/mux"
+	"github.com/lyra-mq/lyra/binproto/internal/wire"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+// keyBytes is more than the keys of one message take on the wire.
+const keyBytes = 256
+
+// input reads a stream's requests: of bounded size, and in bounded time once
+// they have begun.
+type input struct {
+	conn    *connection
+	raw     *mux.Stream
+	buffer  *bufio.Reader
+	decoder wire.Decoder
+
+	begun    bool
+	deadline time.Time  // of this request, once it has had to wait
+	watched  chan error // the outcome of watchForEnd, which has the buffer until then
+
+	// The agent's room for this request, if it is large.
+	reserved int64
+	releases []func()
+}
+
+// Read is for in.buffer alone.
+func (in *input) Read(p []byte) (int, error) {
+	if in.begun && in.deadline.IsZero() {
+		in.deadline = time.Now().Add(in.conn.server.limits.RequestTimeout)
+	}
+	// Looking afterwards, this cannot undo the interruption by a stopping agent.
+	if _ = in.raw.SetReadDeadline(in.deadline); in.conn.stopping.Err() != nil {
+		return 0, errStopping
+	}
+	return in.raw.Read(p)
+}
+
+func (in *input) interrupt() { _ = in.raw.SetReadDeadline(time.Now()) }
+
+// await waits for as long as it takes until a request begins.
+func (in *input) await() error {
+	in.begun, in.deadline = false, time.Time{}
+	_, err := in.buffer.Peek(1)
+	return err
+}
+
+// watchForEnd starts the wait for the next request early, and calls ended if
+// there will be none.
+func (in *input) watchForEnd(ended func()) {
+	watched := make(chan error, 1)
+	in.watched = watched
+	go func() {
+		err := in.await()
+		if err != nil {
+			ended()
+		}
+		watched <- err
+	}()
+}
+
+func (in *input) header() (_ wire.Header, err error) {
+	if in.watched != nil {
+		err, in.watched = <-in.watched, nil
+	} else {
+		err = in.await()
+	}
+	if err != nil {
+		return wire.Header{}, err
+	}
+	in.begun = true
+	return wire.ReadHeader(in.buffer)
+}
+
+// fields reads a request's map. inStep is whether the next request can be found.
+func (in *input) fields(r *request, keys wire.Keys) (inStep bool, err error) {
+	switch {
+	case r.Type.IsVega() && keys == 0:
+		return true, nil
+	case r.Type.IsVega():
+		if err := in.decoder.ReadValue(in.buffer, func(size int64) error { return in.allow(r, size) }); err != nil {
+			return false, in.explain(err)
+		}
+	default:
+		if err := in.allow(r, int64(r.Length)); err != nil {
+			return in.skip(r.Header, err)
+		}
+		if err := in.decoder.ReadLength(in.buffer, int(r.Length)); err != nil {
+			return mailbox.CodeOf(err) == mailbox.ErrInvalid, in.explain(err)
+		}
+	}
+	return true, in.decoder.Decode(&r.Fields, keys)
+}
+
+// skip passes over a request that is refused, if its end can be found.
+func (in *input) skip(h wire.Header, refusal error) (inStep bool, _ error) {
+	// A length far over any limit is more likely garbage than worth waiting for.
+	if h.Type.IsVega() || int64(h.Length) > 4*in.limit(wire.Put) {
+		return false, refusal
+	}
+	_, err := io.CopyN(io.Discard, in.buffer, int64(h.Length))
+	return err == nil, refusal
+}
+
+func (in *input) explain(err error) error {
+	if _, ours := errors.AsType[*mailbox.Error](err); ours {
+		return err
+	}
+	switch {
+	case in.conn.stopping.Err() != nil:
+		return errStopping
+	case mux.IsTimeout(err):
+		return mailbox.ErrLimit.With("the request took too long to arrive (-request-timeout)")
+	}
+	return mailbox.ErrInvalid.With("the stream ended within a request")
+}
+
+func (in *input) limit(t wire.Type) int64 {
+	limits := in.conn.server.limits
+	switch t {
+	case wire.Put:
+		return int64(limits.BatchBytes()) + int64(limits.BatchMessages)*keyBytes
+	case wire.VegaPush:
+		return int64(limits.MessageBytes) + in.slack()
+	}
+	return routing.SmallRequest
+}
+
+// slack is what a push may hold beside its body.
+func (in *input) slack() int64 {
+	return int64(in.conn.server.limits.HeaderBytes) + routing.SmallRequest
+}
+
+// allow is called before a request is let grow to a size.
+func (in *input) allow(r *request, size int64) error {
+	switch {
+	case r.tenant == nil && size > maxRequestBeforeLogin:
+		return errNoLogin
+	case size <= max(routing.SmallRequest, in.reserved):
+		return nil
+	case size > in.limit(r.Type) && r.Type == wire.VegaPush:
+		return in.conn.server.limits.CheckBody(size)
+	case size > in.limit(r.Type):
+		return mailbox.ErrTooLarge.With("a request of type %d takes at most %d bytes", r.Type, in.limit(r.Type))
+	}
+	// A push does not say how long it is, but beyond its body there is little.
+	if r.Type.IsVega() {
+		size = min(size+in.slack(), in.limit(r.Type))
+	}
+	release, err := r.tenant.session.Reserve(in.conn.ctx, int(max(size-in.reserved, routing.SmallRequest+1)))
+	if err == nil {
+		in.reserved, in.releases = size, append(in.releases, release)
+	}
+	return err
+}
+
+func (in *input) giveRoomBack() {
+	for _, release := range in.releases {
+		release()
+	}
+	in.reserved, in.releases = 0, nil
+}

@@ -1,0 +1,98 @@
+package native
+
+import (
+	"bufio"
+	"context"
+	"sync"
+	"time"
+
+	"github.com/lyra-mq/lyra/binproto/internal/mux"
+	"github.com/lyra-mq/lyra/binproto/internal/wire"
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// stream reads requests and starts them in order, on one goroutine.
+type stream struct {
+	conn *connection
+	raw  *mux.Stream
+	in   input
+	out  *wire.Writer
+	// ctx ends when the client has no more to say. Takes then stop waiting.
+	ctx    context.Context
+	cancel context.CancelFunc
+	// owed counts the requests that are started and not yet answered.
+	owed sync.WaitGroup
+
+	mu     sync.Mutex
+	takers map[uint32]*taker
+}
+
+func newStream(c *connection, raw *mux.Stream) *stream {
+	s := &stream{conn: c, raw: raw}
+	s.ctx, s.cancel = context.WithCancel(c.ctx)
+	s.in = input{conn: c, raw: raw, decoder: wire.Decoder{Limits: c.server.limits}}
+	s.in.buffer = bufio.NewReader(&s.in)
+	s.out = wire.NewWriter(s, s.writeFailed)
+	return s
+}
+
+// Write is for s.out alone.
+func (s *stream) Write(p []byte) (int, error) {
+	_ = s.raw.SetWriteDeadline(time.Now().Add(s.conn.server.limits.RequestTimeout))
+	return s.raw.Write(p)
+}
+
+// writeFailed drops a client that does not read, which frees its leases.
+func (s *stream) writeFailed(err error) {
+	if s.cancel(); !mux.IsReset(err) {
+		s.conn.mux.Close()
+	}
+}
+
+// serve returns when the replies are written. With a refusal, that is the
+// answer to the first request, and the last.
+func (s *stream) serve(refusal error) {
+	defer context.AfterFunc(s.conn.stopping, s.in.interrupt)()
+	defer s.cancel()
+	defer s.in.giveRoomBack()
+	for r := new(request); s.next(r, refusal); {
+		*r = request{} // an idle stream keeps no message alive
+		s.in.giveRoomBack()
+		_ = s.out.AwaitRoom(s.conn.stopping)
+	}
+	s.cancel()
+	s.owed.Wait()
+	_ = s.out.Flush()
+}
+
+// next serves one request, and reports whether there may be another.
+func (s *stream) next(r *request, refusal error) bool {
+	var err error
+	if r.Header, err = s.in.header(); err != nil {
+		return false
+	}
+	if refusal != nil {
+		s.answer(r.Header, refusal)
+		return false
+	}
+	r.tenant = s.conn.tenant.Load()
+	k, known := kinds[r.Type]
+	inStep := false
+	if known {
+		inStep, err = s.in.fields(r, k.keys)
+	} else {
+		inStep, err = s.in.skip(r.Header, mailbox.ErrInvalid.With("no request has type %d", r.Type))
+	}
+	if err == nil && r.tenant == nil && r.Type != wire.Login {
+		err = errNoLogin
+	}
+	if err == nil {
+		k.serve(s, r)
+		return true
+	}
+	// A failure would else read as the end of a take that goes on.
+	if aimed := r.Type == wire.Credit || r.Type == wire.Cancel; !aimed || !s.abort(r.ID, err) {
+		s.answer(r.Header, err)
+	}
+	return inStep
+}

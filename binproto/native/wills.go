@@ -1,0 +1,140 @@
+package native
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+// willCommand is the name to which a put leaves a last will.
+const willCommand = ":lwt"
+
+// wills is a tenant's last wills: at most one for the connection, and one for
+// each of its ephemeral mailboxes.
+type wills struct {
+	session *routing.Session
+	limits  mailbox.Limits
+	log     *slog.Logger
+
+	// mu is held while a will is put, so whoever finds it gone finds it on the disk.
+	mu         sync.Mutex
+	connection estate
+	mailboxes  map[string]*estate
+	latest     *estate
+	bytes      int
+}
+
+// estate is something whose end may have a will.
+type estate struct{ will *mailbox.Message }
+
+// declare makes an ephemeral mailbox, and watches for its end.
+func (w *wills) declare(name string) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	e := w.mailboxes[name]
+	if e == nil {
+		e = new(estate)
+	}
+	err := w.session.DeclareEphemeral(context.Background(), name, func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if w.mailboxes[name] == e { // and not a later mailbox of this name
+			w.gone(name)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	if w.mailboxes == nil {
+		w.mailboxes = map[string]*estate{}
+	}
+	w.mailboxes[name] = e
+	return nil
+}
+
+func (w *wills) set(messages []*mailbox.Message) error {
+	if len(messages) != 1 {
+		return mailbox.ErrInvalid.With("%s takes one message at a time", willCommand)
+	}
+	m := messages[0]
+	size, err := w.limits.CheckBatch(messages)
+	if err != nil {
+		return err
+	}
+	if err := mailbox.CheckWord("the reply_to of a last will", m.ReplyTo); err != nil {
+		return err
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	e := w.mailboxes[m.CorrelationID]
+	if e == nil {
+		e = &w.connection
+	}
+	if e.will != nil {
+		size -= e.will.Size()
+	}
+	if w.bytes+size > w.limits.BatchBytes() {
+		return mailbox.ErrLimit.With("a connection's last wills take at most %d bytes", w.limits.BatchBytes())
+	}
+	e.will, w.latest, w.bytes = m, e, w.bytes+size
+	return nil
+}
+
+// show returns the connection's will, or else the latest for a mailbox.
+func (w *wills) show() []mailbox.Delivery {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, e := range []*estate{&w.connection, w.latest} {
+		if e != nil && e.will != nil {
+			return []mailbox.Delivery{{Message: e.will}}
+		}
+	}
+	return nil
+}
+
+// abandoned does not wait for the router's call, so that the reply to an
+// abandon comes after the will.
+func (w *wills) abandoned(name string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.gone(name)
+}
+
+// execute follows the close of the session. A mailbox that is still there has
+// passed to another connection, so its will is not due.
+func (w *wills) execute() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for name, e := range w.mailboxes {
+		if e.will == nil {
+			continue
+		}
+		if _, err := w.session.Stats(name); err != nil {
+			w.gone(name)
+		}
+	}
+	w.put(&w.connection)
+}
+
+func (w *wills) gone(name string) {
+	if e := w.mailboxes[name]; e != nil {
+		delete(w.mailboxes, name)
+		w.put(e)
+	}
+}
+
+func (w *wills) put(e *estate) {
+	if e.will == nil {
+		return
+	}
+	m := *e.will // a poll may be showing the original
+	put := routing.Put{Mailbox: m.ReplyTo, Messages: []*mailbox.Message{&m}, Everywhere: true}
+	w.bytes -= m.Size()
+	e.will, m.ReplyTo = nil, ""
+	if _, err := w.session.Put(context.Background(), put); err != nil {
+		w.log.Warn("a last will was refused", "mailbox", put.Mailbox, "error", err)
+	}
+}
