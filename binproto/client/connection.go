@@ -1,0 +1,228 @@
+package client
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"math"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/lyra-mq/lyra/binproto/internal/mux"
+	"github.com/lyra-mq/lyra/binproto/internal/wire"
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+const (
+	// An agent that is silent for keepAlive and patience together is given up.
+	keepAlive = 10 * time.Second
+	patience  = 20 * time.Second
+	// farewell is how long Close waits for the agent to release what it holds.
+	farewell = 2 * time.Second
+)
+
+// connection is one life of a Client: a socket with one stream, on which all
+// requests are pipelined.
+type connection struct {
+	socket net.Conn
+	mux    *mux.Session
+	out    *wire.Writer
+	// ctx ends with the connection, and its cause says why.
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	reading sync.WaitGroup
+	replies replies
+
+	mu     sync.Mutex
+	lastID uint32
+	calls  map[uint32]*call // nil once the connection has ended
+}
+
+// call is a request that waits for its last reply.
+type call struct {
+	id  uint32
+	end wire.Position
+	// replies has room for all that can come, so the reader never blocks.
+	replies chan reply
+}
+
+type reply struct {
+	ids      []mailbox.ID
+	messages []mailbox.Delivery
+	more     bool
+	err      error
+}
+
+var idleCalls = sync.Pool{New: func() any { return &call{replies: make(chan reply, 1)} }}
+
+func connect(ctx context.Context, address string, options Options) (*connection, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	dial := new(net.Dialer).DialContext
+	if options.TLS != nil {
+		dial = (&tls.Dialer{Config: options.TLS}).DialContext
+	}
+	socket, err := dial(ctx, "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("lyra: cannot reach the agent at %s: %w", address, err)
+	}
+	c := &connection{socket: socket, calls: map[uint32]*call{}}
+	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	c.mux = mux.Client(socket, mux.Config{Timeout: patience, KeepAlive: keepAlive, Log: slog.New(slog.DiscardHandler)})
+	if err = c.logIn(ctx, options); err == nil {
+		return c, nil
+	}
+	c.close()
+	if errors.Is(err, ErrDenied) {
+		return nil, err
+	}
+	// The cause is only quoted: to the caller, no outcome is unknown.
+	return nil, errors.Join(ctx.Err(), fmt.Errorf("lyra: %s did not answer the login; check that it is an agent's native port, "+
+		"that both sides or neither use TLS, and the agent's -max-connections (%s)", address, err.Error()))
+}
+
+func (c *connection) logIn(ctx context.Context, options Options) error {
+	stream, err := c.mux.Open()
+	if err != nil {
+		return err
+	}
+	c.out = wire.NewWriter(stream, func(error) { c.mux.Close() })
+	c.reading.Go(func() { c.end(c.read(stream)) })
+	_, err = c.call(ctx, wire.Login, &wire.Fields{Has: wire.User | wire.Password, User: options.User, Password: options.Password})
+	return err
+}
+
+func (c *connection) close() {
+	c.mux.Close()
+	_ = c.socket.Close()
+	c.reading.Wait()
+}
+
+// leave is close, after which others find the leases and mailboxes released.
+func (c *connection) leave() {
+	c.cancel(ErrClosed)
+	c.out.Send(wire.VegaClose, 0, nil) // its reply ends the reader
+	defer time.AfterFunc(farewell, c.mux.Close).Stop()
+	c.reading.Wait()
+	c.close()
+}
+
+// unlimited is for replies: the agent has applied its own limits.
+var unlimited = mailbox.Limits{MessageBytes: math.MaxInt32 / 2, HeaderBytes: math.MaxInt32 / 4, BatchMessages: math.MaxInt32}
+
+func (c *connection) read(stream io.Reader) error {
+	const keys = wire.MessageIDs | wire.Messages | wire.Topics | wire.Code | wire.Error
+	in := bufio.NewReaderSize(stream, 32<<10)
+	decoder := wire.Decoder{Limits: unlimited, Lenient: true}
+	var f wire.Fields
+	for {
+		h, err := wire.ReadHeader(in)
+		if err != nil {
+			return err
+		}
+		if h.Type < wire.Done || h.Length > math.MaxInt32 {
+			return fmt.Errorf("unexpected reply of type %d", h.Type)
+		}
+		if err := decoder.ReadLength(in, int(h.Length)); err != nil {
+			return err
+		}
+		if err := decoder.Decode(&f, keys); err != nil {
+			return err
+		}
+		r := reply{ids: f.MessageIDs, messages: f.Messages, more: h.Type == wire.Deliver}
+		if h.Type == wire.Failed {
+			r.err = refused(f.Code, f.Error)
+		}
+		if err := c.dispatch(h.ID, r); err != nil {
+			return err
+		}
+	}
+}
+
+func (c *connection) dispatch(id uint32, r reply) error {
+	c.mu.Lock()
+	k := c.calls[id]
+	if !r.more {
+		delete(c.calls, id)
+	}
+	c.mu.Unlock()
+	switch {
+	case k == nil:
+		return fmt.Errorf("a reply to request %d, which is not under way", id)
+	case r.more && len(k.replies) >= cap(k.replies)-1:
+		return errors.New("deliveries beyond the credit")
+	}
+	k.replies <- r
+	return nil
+}
+
+// end fails the calls under way, each according to whether it may have left.
+func (c *connection) end(cause error) {
+	c.cancel(fmt.Errorf("the connection ended: %s", cause.Error()))
+	lost := unanswered(context.Cause(c.ctx))
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	left := c.out.Stop(cause)
+	for _, k := range c.calls {
+		if k.end > left {
+			k.replies <- reply{err: errNotSent}
+		} else {
+			k.replies <- reply{err: lost}
+		}
+	}
+	c.calls = nil
+}
+
+// start sends a request. Unless it fails, k gets a last reply.
+func (c *connection) start(ctx context.Context, k *call, t wire.Type, f *wire.Fields) error {
+	if err := c.out.AwaitRoom(ctx); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.calls == nil || c.ctx.Err() != nil {
+		return errNotSent
+	}
+	for c.lastID++; c.calls[c.lastID] != nil; { // a consume can outlast four billion requests
+		c.lastID++
+	}
+	k.id, k.end = c.lastID, c.out.Send(t, c.lastID, f)
+	c.calls[k.id] = k
+	return nil
+}
+
+// call makes a request that has one reply.
+func (c *connection) call(ctx context.Context, t wire.Type, f *wire.Fields) (reply, error) {
+	k, _ := idleCalls.Get().(*call)
+	if err := c.start(ctx, k, t, f); err != nil {
+		return reply{}, err
+	}
+	select {
+	case r := <-k.replies:
+		idleCalls.Put(k)
+		return r, r.err
+	case <-ctx.Done():
+	}
+	if t != wire.Take {
+		return reply{}, fmt.Errorf("%w: %w", ErrUnknownOutcome, ctx.Err())
+	}
+	c.out.Send(wire.Cancel, k.id, nil)
+	go func() { c.giveBack((<-k.replies).messages) }()
+	return reply{}, ctx.Err()
+}
+
+// giveBack returns messages that nobody has seen, so that their deliveries do not count.
+func (c *connection) giveBack(messages []mailbox.Delivery) {
+	for _, d := range messages {
+		_ = c.start(context.Background(), &call{replies: make(chan reply, 1)}, wire.Return, leaseOf(d.ID, d.Deliveries))
+	}
+}
+
+func leaseOf(id mailbox.ID, delivery int) *wire.Fields {
+	return &wire.Fields{Has: wire.MessageID | wire.Delivery, MessageID: id, Delivery: delivery}
+}

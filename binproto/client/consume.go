@@ -1,0 +1,143 @@
+package client
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/lyra-mq/lyra/binproto/internal/wire"
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+const (
+	firstRetry     = time.Second
+	lastRetry      = 5 * time.Minute
+	maxConcurrency = 1 << 16
+)
+
+// Consume calls handle for each message of a mailbox, on up to concurrency
+// goroutines. If handle returns nil, the message is acked. Otherwise it is nacked,
+// and comes again after about a second, then two, and so on up to five minutes.
+// A handler that wants another delay calls Nack itself, and returns an error.
+//
+// Consume carries on through reconnects. It returns ctx.Err() when ctx ends, or
+// else an error that trying again would not mend, such as [ErrNoMailbox]. Either
+// way it first lets the running handlers finish: their context has the values of
+// ctx, but ends only if the lease is lost with the connection.
+func (c *Client) Consume(ctx context.Context, name string, concurrency int, handle func(context.Context, *Delivery) error) error {
+	if concurrency < 1 || concurrency > maxConcurrency {
+		return fmt.Errorf("%w: concurrency must be from 1 to %d", ErrInvalid, maxConcurrency)
+	}
+	k := newConsumer(name, concurrency, handle)
+	defer k.running.Wait()
+	for attempt := 1; ; attempt++ {
+		conn, err := c.connection(ctx)
+		began := time.Now()
+		if err == nil {
+			err = k.run(ctx, conn)
+		}
+		if time.Since(began) > lastRedial {
+			attempt = 1
+		}
+		switch {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case c.ctx.Err() != nil:
+			return ErrClosed
+		case err != nil && !isPassing(err):
+			return err
+		}
+		sleep(ctx, backoff(firstRedial, lastRedial, attempt))
+	}
+}
+
+// consumer gives the agent one credit for each handler that could start, so no
+// message waits here while another worker is idle.
+type consumer struct {
+	name    string
+	handle  func(context.Context, *Delivery) error
+	running sync.WaitGroup
+	// Each of the handlers' places is running, in freed, or counted in credit.
+	freed  chan struct{}
+	credit int
+}
+
+func newConsumer(name string, concurrency int, handle func(context.Context, *Delivery) error) *consumer {
+	return &consumer{name: name, handle: handle, freed: make(chan struct{}, concurrency), credit: concurrency}
+}
+
+// run consumes on one connection, until ctx or the agent ends that.
+func (k *consumer) run(ctx context.Context, conn *connection) error {
+	flow := &call{replies: make(chan reply, cap(k.freed)+1)}
+	if err := conn.start(ctx, flow, wire.Consume, &wire.Fields{Has: wire.Name | wire.Count, Name: k.name, Count: k.credit}); err != nil {
+		return err
+	}
+	leased := leaseContext{conn.ctx, context.WithoutCancel(ctx)}
+	for {
+		select {
+		case <-k.freed:
+			count := 1
+			for ; len(k.freed) > 0; count++ {
+				<-k.freed
+			}
+			if k.credit += count; ctx.Err() == nil {
+				conn.out.Send(wire.Credit, flow.id, &wire.Fields{Has: wire.Count, Count: count})
+			}
+		case r := <-flow.replies:
+			switch {
+			case !r.more:
+				return r.err
+			case ctx.Err() != nil:
+				return stop(conn, flow, r.messages)
+			case conn.ctx.Err() == nil:
+				k.credit -= len(r.messages)
+				for _, d := range r.messages {
+					k.running.Go(func() { k.work(leased, conn.delivery(d)) })
+				}
+			}
+		case <-ctx.Done():
+			return stop(conn, flow, nil)
+		}
+	}
+}
+
+// stop ends a flow, and gives back what was on its way: only afterwards, or
+// the flow would be handed the same messages again.
+func stop(conn *connection, flow *call, unseen []mailbox.Delivery) error {
+	conn.out.Send(wire.Cancel, flow.id, nil)
+	for {
+		r := <-flow.replies
+		if unseen = append(unseen, r.messages...); !r.more {
+			conn.giveBack(unseen)
+			return r.err
+		}
+	}
+}
+
+// work frees its place as soon as the ack is on its way, so the next message
+// does not wait for the disk. An ack that fails means another delivery.
+func (k *consumer) work(ctx context.Context, d *Delivery) {
+	t, f := wire.Ack, leaseOf(d.id, d.number)
+	if k.handle(ctx, d) != nil {
+		t, f.Has, f.Delay = wire.Nack, f.Has|wire.Delay, backoff(firstRetry, lastRetry, d.number)
+	}
+	settled := &call{replies: make(chan reply, 1)}
+	err := d.conn.start(ctx, settled, t, f)
+	if k.freed <- struct{}{}; err == nil {
+		<-settled.replies
+	}
+}
+
+// leaseContext ends with a connection, and has the values of another context.
+type leaseContext struct {
+	context.Context
+	values context.Context
+}
+
+func (c leaseContext) Value(key any) any {
+	if value := c.values.Value(key); value != nil {
+		return value
+	}
+	return c.Context.Value(key)
+}

@@ -1,0 +1,90 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// Errors to test for with [errors.Is]. An error that is not ErrUnknownOutcome
+// means that no message was put.
+var (
+	// ErrUnknownOutcome means that the request may or may not have taken effect:
+	// it left, and then the connection or the context ended before the answer.
+	// Putting again loses nothing, and may make a duplicate.
+	ErrUnknownOutcome = errors.New("lyra: outcome unknown")
+	// ErrEmpty means that no message came within a take's wait.
+	ErrEmpty = errors.New("lyra: the mailbox is empty")
+	// ErrNoMailbox means that the mailbox is not declared.
+	ErrNoMailbox = errors.New("lyra: no such mailbox")
+	// ErrLeaseLost means that a delivery is no longer the caller's to ack or nack.
+	// Unless it has been acked or removed, the message is delivered again.
+	ErrLeaseLost = errors.New("lyra: the lease has ended")
+	// ErrFull means that the mailbox, the disk or one of the agent's limits has
+	// no room now. Trying later may work.
+	ErrFull = errors.New("lyra: no room")
+	// ErrDuplicate means that a mailbox with Dedup holds this body already.
+	ErrDuplicate = errors.New("lyra: duplicate body")
+	// ErrInvalid means that the request is wrong or too large, and will never work.
+	ErrInvalid = errors.New("lyra: invalid request")
+	// ErrDenied means that the login failed, or that the user lacks a right.
+	ErrDenied = errors.New("lyra: access denied")
+	// ErrClosed means that Close has been called.
+	ErrClosed = errors.New("lyra: the client is closed")
+)
+
+var (
+	errNotSent = errors.New("lyra: the connection ended before the request left")
+	// errPassing marks an unknown outcome whose cause another try may not meet.
+	errPassing = errors.New("the agent did not answer")
+)
+
+var kinds = map[mailbox.Code]error{
+	mailbox.ErrInvalid:         ErrInvalid,
+	mailbox.ErrTooLarge:        ErrInvalid,
+	mailbox.ErrKeyRange:        ErrInvalid,
+	mailbox.ErrExists:          ErrInvalid,
+	mailbox.ErrNoMailbox:       ErrNoMailbox,
+	mailbox.ErrNoMessage:       ErrLeaseLost,
+	mailbox.ErrStale:           ErrLeaseLost,
+	mailbox.ErrDuplicate:       ErrDuplicate,
+	mailbox.ErrFull:            ErrFull,
+	mailbox.ErrDiskFull:        ErrFull,
+	mailbox.ErrLimit:           ErrFull,
+	mailbox.ErrUnauthenticated: ErrDenied,
+	mailbox.ErrForbidden:       ErrDenied,
+	mailbox.ErrInternal:        ErrUnknownOutcome,
+}
+
+// refusal is an error in the agent's words.
+type refusal struct {
+	kind error
+	text string
+}
+
+func (r *refusal) Error() string { return "lyra: " + r.text }
+
+func (r *refusal) Unwrap() error { return r.kind }
+
+func refused(code, text string) error {
+	if mailbox.Code(code) == mailbox.ErrUnavailable {
+		return unanswered(errors.New(text))
+	}
+	return &refusal{kinds[mailbox.Code(code)], text}
+}
+
+func unanswered(cause error) error {
+	return fmt.Errorf("%w: %w: %w", ErrUnknownOutcome, errPassing, cause)
+}
+
+func isPassing(err error) bool { return errors.Is(err, errPassing) || errors.Is(err, errNotSent) }
+
+// withContext says that it was ctx which ended the tries.
+func withContext(ctx context.Context, err error) error {
+	if isPassing(err) && ctx.Err() != nil {
+		return fmt.Errorf("%w: %w", err, ctx.Err())
+	}
+	return err
+}
