@@ -1,0 +1,90 @@
+package store
+
+import (
+	"fmt"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+var fullMessage = &mailbox.Message{
+	Body:        []byte("body"),
+	Headers:     mailbox.Headers{{Name: "h", Value: "v"}, {Name: "n", Value: "1", Kind: mailbox.JSONHeader}},
+	ContentType: "a", ContentEncoding: "b", CorrelationID: "c", ReplyTo: "d", Type: "e", UserID: "f", AppID: "g", Topic: "h", Label: "i",
+	Timestamp: time.Unix(1, 2).In(time.FixedZone("", 3600)), NotBefore: time.Unix(3, 4).UTC(),
+	Key: -5, Tries: 6, Priority: 7,
+	Transit: &mailbox.Transit{Following: 1, RefuseDuplicates: true, Copies: "x y"},
+}
+
+// If this fails, the change needs a new format and a migration.
+func TestGoldenRecords(t *testing.T) {
+	s := open(t, Options{})
+	b := s.NewBatch()
+	b.IssueNumber(300)
+	b.Define(Definition{Number: 300, Name: "jobs", Settings: mailbox.Settings{
+		Lease: new(time.Duration(1)), Delay: 2, Retention: 3, MaxDeliveries: 4, DeadLetter: "d", MaxMessages: new(int64(5)),
+		MaxBodyBytes: new(int64(0)), KeyRange: &mailbox.KeyRange{Min: -1, Max: 1}, Dedup: true, Paused: true,
+		DeleteWhenUnused: new(time.Duration(0)), Ephemeral: true, Transit: true,
+	}})
+	b.Reserve(300, 65537)
+	b.SetPosition(300, "from", 9)
+	b.Put(300, mailbox.Stored{Seq: 1, Key: -5, At: 10, Due: 12, Size: 100}, fullMessage)
+	b.Put(300, mailbox.Stored{Seq: 2, Size: inlineBytes + 1}, &mailbox.Message{Body: []byte("large")})
+	b.Apply(300, mailbox.Changes{Marks: []mailbox.Mark{{Seq: 1, Deliveries: 2, Due: 20, Deadline: 30}}})
+	b.SetRow(Bindings, "key", []byte("value"))
+	must(t, s.Sync(b))
+
+	var got strings.Builder
+	reader := s.NewReader()
+	defer reader.Close()
+	must(t, reader.scan([]byte{}, func(key, value []byte) error {
+		if key[0] >= mailboxPrefix {
+			fmt.Fprintf(&got, "%q %q\n", key, value)
+		}
+		return nil
+	}))
+	fmt.Fprintf(&got, "%q %s\n", commitRecord{1, 2, 3}.append(nil), marshal(agentRecord{"id", []era{{4, 5}}}))
+	const want = `"m\x00\x00\x00\x01,\x00" "{\"name\":\"jobs\",\"settings\":{\"lease\":1,\"delay\":2,\"retention\":3,\"max_deliveries\":4,\"dead_letter\":\"d\",\"max_messages\":5,\"max_body_bytes\":0,\"key_range\":{\"Min\":-1,\"Max\":1},\"dedup\":true,\"paused\":true,\"delete_when_unused\":0,\"ephemeral\":true,\"transit\":true}}"
+"m\x00\x00\x00\x01,\x01" "\x81\x80\x04"
+"m\x00\x00\x00\x01,\x02from" "\t"
+"m\x00\x00\x00\x01,\x03\x00\x00\x00\x00\x00\x01\x00" "\t\x14\x04d\x01\x01a\x02\x01b\x03\x01c\x04\x01d\x05\x01e\x06\x01f\a\x01g\b\x01h\t\x01i\x10\x02\x04\xa08\x11\x06\b\x00\x12\t\x13\x06\x14\a\x15\x00\x01h\x01v\x15\x01\x01n\x011\x16\x03\x03x y\x00body"
+"m\x00\x00\x00\x01,\x03\x00\x00\x00\x00\x00\x01\x01" "\x02(<"
+"m\x00\x00\x00\x01,\x03\x00\x00\x00\x00\x00\x02\x00" "\x00\x00\x00\x81\b"
+"n" "\xac\x02"
+"p\x00\x00\x00\x01,\x00\x00\x00\x00\x00\x02" "\x00large"
+"tbkey" "value"
+"\x01\x04\x06" {"identity":"id","eras":[{"tag":4,"first_seq":5}]}
+`
+	if got.String() != want {
+		t.Errorf("the records are\n%s", &got)
+	}
+}
+
+func TestMessagesComeBackWhole(t *testing.T) {
+	for i, v := 0, reflect.ValueOf(*fullMessage); i < v.NumField(); i++ {
+		if v.Field(i).IsZero() {
+			t.Errorf("the test message lacks %s", v.Type().Field(i).Name)
+		}
+	}
+	got, err := ParseMessage(AppendMessage(nil, fullMessage))
+	if err != nil || !reflect.DeepEqual(got, fullMessage) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func FuzzParseMessage(f *testing.F) {
+	whole := AppendMessage(nil, fullMessage)
+	for n := 0; n <= len(whole); n += 7 {
+		f.Add(whole[:n])
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if m, err := ParseMessage(data); err == nil {
+			if again, err := ParseMessage(AppendMessage(nil, m)); err != nil || string(again.Body) != string(m.Body) {
+				t.Errorf("%+v does not survive being written: %v", m, err)
+			}
+		}
+	})
+}
