@@ -32,6 +32,7 @@ func (c *connection) handle(line string) {
 	}
 	r, err := parseRequest(line)
 	answer := c.out.newReply(r.id, r.confirm)
+	answer.pins = uint32(len(line))
 	switch act := actions[r.action]; {
 	case err != nil:
 	case act == nil:
@@ -105,7 +106,7 @@ func (c *connection) settle(r request, verb mailbox.Verb, answer *reply) error {
 	return nil
 }
 
-// unlessGone excuses an ack or reject of a message that is no longer the consumer's.
+// unlessGone excuses a request whose message or queue is no longer the consumer's.
 func unlessGone(err error) error {
 	if errors.Is(err, mailbox.ErrNoMessage) || errors.Is(err, mailbox.ErrStale) || errors.Is(err, mailbox.ErrNoMailbox) {
 		return nil

@@ -7,6 +7,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -26,6 +27,9 @@ type connection struct {
 	in     *lineReader
 	out    *output
 
+	// hungUp says that the client has closed its side, and perhaps the whole connection.
+	hungUp atomic.Bool
+
 	session  *routing.Session // nil until the login
 	pipeline routing.Pipeline
 
@@ -44,10 +48,8 @@ func newConnection(ctx context.Context, s *Server, conn net.Conn) *connection {
 
 func (c *connection) serve() {
 	defer c.cancel()
-	defer context.AfterFunc(c.ctx, func() {
-		_ = c.conn.SetReadDeadline(time.Now())
-		_ = c.conn.SetWriteDeadline(time.Now().Add(stopGrace))
-	})()
+	defer context.AfterFunc(c.ctx, c.interrupt)()
+	defer c.in.giveRoomBack()
 	if !c.server.router.NeedsLogin() {
 		_ = c.login("", "")
 	}
@@ -63,13 +65,20 @@ func (c *connection) serve() {
 			return
 		}
 		if err != nil {
+			c.hungUp.Store(errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF))
 			if _, ours := errors.AsType[*mailbox.Error](err); ours || errors.Is(err, io.ErrUnexpectedEOF) {
 				c.out.expect(brokenID(line), false).finish(err)
 			}
 			return
 		}
 		c.handle(line)
+		c.in.giveRoomBack() // now, because a client that does not read could keep it for ever
 	}
+}
+
+func (c *connection) interrupt() {
+	_ = c.conn.SetReadDeadline(time.Now())
+	_ = c.conn.SetWriteDeadline(time.Now().Add(stopGrace))
 }
 
 // looksLikeHTTP spots a browser that a web page has aimed at this port, with
@@ -99,16 +108,12 @@ func (c *connection) login(user, password string) (err error) {
 // finish lets everything that was sent take effect, and be answered, before
 // the disconnect does. The client may have closed only its own side.
 func (c *connection) finish(writer *sync.WaitGroup) {
-	if c.ctx.Err() == nil {
-		_ = c.conn.SetWriteDeadline(time.Now().Add(c.server.router.Limits().RequestTimeout))
+	if _ = c.conn.SetWriteDeadline(time.Now().Add(c.server.router.Limits().RequestTimeout)); c.ctx.Err() != nil {
+		c.interrupt()
 	}
 	if c.session != nil {
 		defer c.session.Close()
-		c.pipeline.Drain()
-		for _, k := range c.allConsumers() {
-			c.pipeline.Flush(k.queue, nil) // what is ready for it is then on its way
-		}
-		c.pipeline.Drain()
+		c.pipeline.Drain() // the messages that its own requests set going are then on their way
 	}
 	c.out.close()
 	writer.Wait()
@@ -121,6 +126,12 @@ func (c *connection) consumer(id string) *consumer {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.consumers[id]
+}
+
+func (c *connection) consumerCount() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.consumers)
 }
 
 func (c *connection) allConsumers() (all []*consumer) {

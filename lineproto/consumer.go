@@ -20,7 +20,7 @@ type consumer struct {
 
 	// The rest is guarded by the connection's output.
 	waiting   bool               // for its confirmation to be written
-	early     []mailbox.Delivery // what came meanwhile
+	unsent    []mailbox.Delivery // what came meanwhile, or too late to be written
 	writing   bool               // the writer has messages of its
 	afterward func()             // what the writer does when it is done with them
 	closed    bool
@@ -41,6 +41,7 @@ func (k *consumer) start(prefetch int) error {
 		Prefetch: prefetch,
 		Deliver:  func(deliveries []mailbox.Delivery) { c.out.deliver(k, deliveries) },
 		Ended:    k.ended,
+		Unsent:   func() []mailbox.Delivery { return c.out.takeUnsent(k) },
 	})
 	if err != nil {
 		return err
@@ -70,23 +71,31 @@ func (k *consumer) ended(err error) {
 	if err == nil {
 		return
 	}
-	c := k.connection
+	// A deletion is no refusal: it may be the next request of a client that sends ahead.
+	c, deleted := k.connection, errors.Is(err, mailbox.ErrNoMailbox)
 	c.out.mu.Lock()
-	k.refusal = err
-	running := k.running
+	k.refusal = unlessGone(err)
+	running := k.running || deleted
 	c.out.mu.Unlock()
 	go func() {
 		c.server.mu.Lock()
 		defer c.server.mu.Unlock()
 		// After delete_queue it is unregistered already, and ends without a word.
-		if !k.unregister() || !running {
+		if !k.drop() || !running {
 			return
 		}
 		c.out.expect(k.id, false).finish(err)
-		if !errors.Is(err, mailbox.ErrNoMailbox) {
+		if !deleted {
 			c.cancel() // a client restarts its consumers when it reconnects
 		}
 	}()
+}
+
+// drop is unregister for a consumer that its mailbox has ended. Its unwritten
+// messages go too, or they would pile up outside the bound on consumers.
+func (k *consumer) drop() bool {
+	k.connection.out.takeUnsent(k)
+	return k.unregister()
 }
 
 // unregister needs the server locked. It reports whether the consumer was registered.
@@ -110,10 +119,7 @@ func (k *consumer) close(done func(error)) {
 	c.server.mu.Lock()
 	k.unregister()
 	c.server.mu.Unlock()
-	c.out.withdraw(k, func(unwritten []mailbox.Delivery) {
-		c.session.Return(unwritten)
-		k.actual.Close(done)
-	})
+	c.out.withdraw(k, func() { k.actual.Close(done) })
 }
 
 func (k *consumer) notify(notice string) {
@@ -167,7 +173,7 @@ func bySeq(a, b lease) int { return cmp.Compare(a.id.Seq(), b.id.Seq()) }
 func (h *held) remove(label string, found []lease) []lease {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if label == "--all" {
+	if label == allFlag {
 		for label, l := range h.oldest {
 			found = append(append(found, l), h.others[label]...)
 		}

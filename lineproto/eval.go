@@ -69,7 +69,7 @@ func (s *Server) figures() map[string]int {
 	defer s.mu.Unlock()
 	var consuming, unwritten int
 	for c := range s.connections {
-		n := len(c.allConsumers())
+		n := c.consumerCount()
 		consumers, consuming, unwritten = consumers+n, consuming+min(n, 1), unwritten+c.out.unwritten()
 	}
 	used = len(s.consumers)

@@ -13,6 +13,9 @@ const (
 	// Messages for consumers do not count, or a slow consumer could not ack.
 	maxReplies    = 16_384
 	maxReplyBytes = 4 << 20
+	// A reply keeps its request's line in memory, also when it is finished and
+	// waits behind a slow one. The reader stops at this many bytes of such lines.
+	maxPinnedBytes = 32 << 20
 	// Notices come from other connections, which cannot be made to wait. A
 	// client that lets this much of them pile up is dropped.
 	maxNoticeBytes = 32 << 20
@@ -27,6 +30,7 @@ type output struct {
 	work, room sync.Cond
 	replies    []*reply // the first is unfinished
 	queued     int      // bytes of text in replies
+	pinned     int      // bytes of the lines that replies keep
 	text       []byte   // finished replies
 	parcels    []parcel
 	closing    bool
@@ -55,6 +59,7 @@ type reply struct {
 	failed   bool
 	finished bool
 	enqueued bool
+	pins     uint32    // the length of the line that id is part of
 	consumer *consumer // whose messages wait for it
 }
 
@@ -75,6 +80,7 @@ func (o *output) enqueue(r *reply) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	r.enqueued = true
+	o.pinned += int(r.pins)
 	o.replies = append(o.replies, r)
 	o.advance()
 }
@@ -119,6 +125,7 @@ func (o *output) advance() {
 		r := o.replies[0]
 		o.replies[0], o.replies = nil, o.replies[1:]
 		o.queued -= len(r.text)
+		o.pinned -= int(r.pins)
 		if r.wanted && !o.broken {
 			status := " ok " // clients need the last space, also without data
 			if r.failed {
@@ -127,9 +134,9 @@ func (o *output) advance() {
 			o.text = append(append(append(append(o.text, r.id...), status...), r.text...), '\n')
 		}
 		if k := r.consumer; k != nil {
-			if k.waiting = false; len(k.early) > 0 {
-				o.parcels = append(o.parcels, parcel{k, k.early, len(o.text)})
-				k.early = nil
+			if k.waiting = false; len(k.unsent) > 0 && !k.closed && !o.broken {
+				o.parcels = append(o.parcels, parcel{k, k.unsent, len(o.text)})
+				k.unsent = nil
 			}
 		}
 	}
@@ -144,7 +151,7 @@ func (o *output) hasWork() bool { return len(o.text) > 0 || len(o.parcels) > 0 }
 func (o *output) waitForRoom() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for len(o.replies) >= maxReplies || !o.broken && o.queued+len(o.text) >= maxReplyBytes {
+	for len(o.replies) >= maxReplies || o.pinned >= maxPinnedBytes || !o.broken && o.queued+len(o.text) >= maxReplyBytes {
 		o.room.Wait()
 	}
 }
@@ -153,38 +160,51 @@ func (o *output) waitForRoom() {
 func (o *output) deliver(k *consumer, deliveries []mailbox.Delivery) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if k.closed {
-		return // its leases are about to end
-	}
-	if k.waiting || o.closing || o.broken {
-		k.early = append(k.early, deliveries...)
+	if k.waiting || k.closed || o.closing || o.broken {
+		k.unsent = append(k.unsent, deliveries...)
 		return
 	}
 	o.parcels = append(o.parcels, parcel{k, deliveries, len(o.text)})
 	o.work.Signal()
 }
 
-// withdraw stops a consumer's messages, and calls then with those that were not
-// written. It waits for no write, but then may: what is being written must be
-// acked before the consumer ends, or it would be delivered twice.
-func (o *output) withdraw(k *consumer, then func(unwritten []mailbox.Delivery)) {
+// withdraw stops a consumer's messages, and calls then. It waits for no write,
+// but then may: what is being written must be acked before the consumer ends,
+// or it would be delivered twice.
+func (o *output) withdraw(k *consumer, then func()) {
 	o.mu.Lock()
-	unwritten := k.early
-	o.parcels = slices.DeleteFunc(o.parcels, func(p parcel) bool {
-		if p.consumer == k {
-			unwritten = append(unwritten, p.deliveries...)
-		}
-		return p.consumer == k
-	})
-	k.closed, k.early = true, nil
+	o.stop(k)
 	later := k.writing && !k.manualAck
 	if later {
-		k.afterward = func() { then(unwritten) }
+		k.afterward = then
 	}
 	o.mu.Unlock()
 	if !later {
-		then(unwritten)
+		then()
 	}
+}
+
+// takeUnsent stops a consumer's messages, and returns those that the writer never had.
+func (o *output) takeUnsent(k *consumer) (unsent []mailbox.Delivery) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.stop(k)
+	unsent, k.unsent = k.unsent, nil
+	return unsent
+}
+
+// stop needs the output locked.
+func (o *output) stop(k *consumer) {
+	if k.closed {
+		return
+	}
+	k.closed = true
+	o.parcels = slices.DeleteFunc(o.parcels, func(p parcel) bool {
+		if p.consumer == k {
+			k.unsent = append(k.unsent, p.deliveries...)
+		}
+		return p.consumer == k
+	})
 }
 
 // close lets the writer stop once every reply is written.
@@ -199,7 +219,7 @@ func (o *output) close() {
 func (o *output) fail() {
 	o.broken, o.text = true, nil
 	for _, p := range o.parcels {
-		p.consumer.early = append(p.consumer.early, p.deliveries...)
+		p.consumer.unsent = append(p.consumer.unsent, p.deliveries...)
 	}
 	o.parcels = nil
 	o.room.Signal()

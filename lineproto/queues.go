@@ -21,12 +21,21 @@ func (c *connection) consume(r request, answer *reply) error {
 	if err != nil {
 		return err
 	}
-	if old := c.consumer(r.id); old != nil {
-		defer old.close(nil) // afterwards, or its queue might count as unused
-	} else if len(c.allConsumers()) >= maxConsumers {
+	if a.deleteUnused != nil && mailbox.IsSystem(a.queue) { // before its events change
+		return mailbox.ErrInvalid.With("%.255q is the system's, and cannot be deleted", a.queue)
+	}
+	old := c.consumer(r.id)
+	if old == nil && c.consumerCount() >= maxConsumers {
 		return slug(mailbox.ErrLimit.With("a connection has at most %d consumers", maxConsumers), "too-many-consumers")
 	}
+	if err = c.addConsumer(r, a, old, answer); err == nil && old != nil {
+		old.close(nil) // afterwards, or its queue might count as unused
+	}
+	return err
+}
 
+// addConsumer starts a consumer, which takes the ID of old unless that is nil.
+func (c *connection) addConsumer(r request, a consumeArguments, old *consumer, answer *reply) error {
 	s := c.server
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -41,7 +50,7 @@ func (c *connection) consume(r request, answer *reply) error {
 	k := newConsumer(c, strings.Clone(r.id), a)
 	if rebound || reset {
 		notice := c.describe(a.queue)
-		s.notify(a.queue, notice)
+		s.notify(a.queue, notice, old)
 		// A consumer that named all the events knows them.
 		if reset || len(a.events.Add) > 0 {
 			k.notify(notice)
@@ -53,7 +62,7 @@ func (c *connection) consume(r request, answer *reply) error {
 	if err := k.start(a.prefetch); err != nil {
 		return err
 	}
-	c.pipeline.Flush(a.queue, func(err error) { answer.finish(cmp.Or(k.started(), err)) })
+	c.pipeline.Flush(a.queue, func(err error) { answer.settled(cmp.Or(k.started(), err)) })
 	return nil
 }
 
@@ -92,7 +101,7 @@ func (c *connection) rebind(r request, answer *reply) error {
 		return err
 	}
 	if changed && len(s.consumers[queue]) > 0 {
-		s.notify(queue, c.describe(queue))
+		s.notify(queue, c.describe(queue), nil)
 	}
 	c.pipeline.Sync(answer.finish)
 	return nil
@@ -111,10 +120,10 @@ func (c *connection) deleteQueue(r request, answer *reply) error {
 		return err
 	default:
 		if len(events) > 0 {
-			s.notify(queue, notice(queue, nil, stats.Settings.DeleteWhenUnused))
+			s.notify(queue, notice(queue, nil, stats.Settings.DeleteWhenUnused), nil)
 		}
 		for k := range s.consumers[queue] {
-			k.unregister()
+			k.drop()
 		}
 	}
 	c.pipeline.Sync(answer.finish)
@@ -130,7 +139,7 @@ func (c *connection) describe(queue string) string {
 
 // notice is the arguments with which a client would consume again after a reconnect.
 func notice(queue string, events []string, deleteUnused *time.Duration) string {
-	text := strings.Join(append([]string{"--update", queue}, events...), " ")
+	text := strings.Join(append([]string{updateFlag, queue}, events...), " ")
 	if deleteUnused == nil {
 		return text
 	}
@@ -144,9 +153,11 @@ func notice(queue string, events []string, deleteUnused *time.Duration) string {
 	return text + "=" + seconds
 }
 
-// notify needs the server locked.
-func (s *Server) notify(queue, notice string) {
+// notify needs the server locked. except may be nil.
+func (s *Server) notify(queue, notice string, except *consumer) {
 	for k := range s.consumers[queue] {
-		k.notify(notice)
+		if k != except {
+			k.notify(notice)
+		}
 	}
 }

@@ -37,8 +37,11 @@ func newLineReader(ctx context.Context, conn net.Conn, limits mailbox.Limits) *l
 
 // next returns a line without its end. With an error, it returns the start of
 // the line. session is nil before the login, when only short lines are allowed.
+// The caller calls giveRoomBack when it is done with the line.
 func (r *lineReader) next(session *routing.Session) (line string, err error) {
-	r.giveRoomBack()
+	if session == nil && time.Now().After(r.loginBy) {
+		return "", errNoLogin
+	}
 	if r.buffer.Buffered() == 0 {
 		if err := r.awaitLine(session); err != nil {
 			return "", err
@@ -71,7 +74,16 @@ func (r *lineReader) awaitLine(session *routing.Session) (err error) {
 	if err == nil {
 		_, err = r.buffer.Peek(1)
 	}
+	if err != nil && r.timedOut(err) {
+		return errNoLogin
+	}
 	return err
+}
+
+var errNoLogin = slug(mailbox.ErrUnauthenticated.With("no login within -request-timeout"), "login-required")
+
+func (r *lineReader) timedOut(err error) bool {
+	return errors.Is(err, os.ErrDeadlineExceeded) && r.ctx.Err() == nil
 }
 
 // setDeadline must not undo the deadline by which the end of ctx interrupts a read.
@@ -83,12 +95,12 @@ func (r *lineReader) setDeadline(deadline time.Time) error {
 
 // rest reads a line that has not arrived whole.
 func (r *lineReader) rest(session *routing.Session) (string, error) {
-	if err := r.setDeadline(time.Now().Add(r.limits.RequestTimeout)); err != nil {
-		return "", err
-	}
-	limit := r.limits.MessageBytes + routing.SmallRequest
+	limit, deadline := r.limits.MessageBytes+routing.SmallRequest, time.Now().Add(r.limits.RequestTimeout)
 	if session == nil {
-		limit = readBuffer
+		limit, deadline = readBuffer, r.loginBy
+	}
+	if err := r.setDeadline(deadline); err != nil {
+		return "", err
 	}
 	var line strings.Builder
 	for {
@@ -101,7 +113,7 @@ func (r *lineReader) rest(session *routing.Session) (string, error) {
 			return line.String()[:line.Len()-1], nil
 		case errors.Is(err, io.EOF): // it may have been cut off, so it must not count
 			return line.String(), slug(io.ErrUnexpectedEOF, "line-not-ended")
-		case errors.Is(err, os.ErrDeadlineExceeded) && r.ctx.Err() == nil:
+		case r.timedOut(err):
 			return line.String(), slug(mailbox.ErrLimit.With("the line took too long (-request-timeout)"), "line-too-slow")
 		case !errors.Is(err, bufio.ErrBufferFull):
 			return "", err

@@ -70,7 +70,11 @@ type consumeArguments struct {
 	prefetch     int
 }
 
-const deleteUnusedFlag = "--delete-queue-when-unused"
+const (
+	deleteUnusedFlag = "--delete-queue-when-unused"
+	allFlag          = "--all"
+	updateFlag       = "--update"
+)
 
 func parseConsume(data string) (a consumeArguments, err error) {
 	var rest []string

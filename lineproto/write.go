@@ -2,16 +2,27 @@ package lineproto
 
 import (
 	"bytes"
+	"crypto/tls"
 	"encoding/base64"
+	"net"
+	"slices"
 	"strconv"
 	"sync"
+	"time"
 	"unicode/utf8"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// keptBuffer is the largest buffer that is used again.
-const keptBuffer = 1 << 20
+const (
+	// writeBytes ends a write early. Many consumers may be owed the same large
+	// message, which must not be copied for all of them at once.
+	writeBytes = 768 << 10
+	// keptBuffer is the largest buffer that is used again.
+	keptBuffer = 1 << 20
+	// resetTime is how long the host of a client that has gone gets to say so.
+	resetTime = 250 * time.Millisecond
+)
 
 // buffers are shared, so that an idle connection holds none.
 var buffers = sync.Pool{New: func() any { return new([]byte) }}
@@ -38,6 +49,9 @@ func (o *output) run() {
 		o.mu.Unlock()
 
 		err := o.write(text, parcels)
+		if err == nil && o.connection.hungUp.Load() && slices.ContainsFunc(parcels, parcel.ackedByWriting) {
+			err = checkStillReading(o.connection.conn)
+		}
 		for _, p := range parcels {
 			p.consumer.written(p.deliveries, err)
 		}
@@ -61,6 +75,12 @@ func (o *output) write(text []byte, parcels []parcel) error {
 		b, at = append(b, text[at:p.at]...), p.at
 		p.consumer.aboutToWrite(p.deliveries)
 		for _, d := range p.deliveries {
+			if len(b) >= writeBytes {
+				if _, err := o.connection.conn.Write(b); err != nil {
+					return err
+				}
+				b = b[:0]
+			}
 			b = p.consumer.appendMessage(b, d)
 		}
 	}
@@ -70,6 +90,20 @@ func (o *output) write(text []byte, parcels []parcel) error {
 		*pooled = b
 		buffers.Put(pooled)
 	}
+	return err
+}
+
+func (p parcel) ackedByWriting() bool { return !p.consumer.manualAck }
+
+// checkStillReading follows a write to a client that has closed its side. The
+// write succeeds whether or not anyone is left to read it. If nobody is, a
+// reset comes back, and fails the next write, even one of nothing.
+func checkStillReading(conn net.Conn) error {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	time.Sleep(resetTime)
+	_, err := conn.Write(nil)
 	return err
 }
 
@@ -116,11 +150,13 @@ func (k *consumer) written(deliveries []mailbox.Delivery, err error) {
 	k.actual.Sent(size)
 }
 
+// labelOf is the ID that a consumer sees. A producer must not be able to make
+// it ack everything, or take a message for a notice.
 func labelOf(d mailbox.Delivery) string {
-	if d.Label != "" {
-		return d.Label
+	if d.Label == "" || d.Label == allFlag || d.Label == updateFlag {
+		return d.ID.String()
 	}
-	return d.ID.String()
+	return d.Label
 }
 
 // appendMessage appends "{consumer} ok {id} event={event}[,retry={n}][,encoding=base64] {data}".

@@ -1,0 +1,239 @@
+package lineproto_test
+
+import (
+	"fmt"
+	"net"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+var kilobyte = strings.Repeat("x", 1024)
+
+// collect reads n different messages, acks them, and returns how many were retries.
+func (c *client) collect(consumer string, n int, seen map[string]bool) (retries int) {
+	c.t.Helper()
+	for range n {
+		words := strings.SplitN(c.line(), " ", 5)
+		if len(words) < 5 || words[0] != consumer || seen[words[2]] {
+			c.t.Fatalf("not a new message: %.50q", words)
+		}
+		if seen[words[2]] = true; strings.Contains(words[3], "retry=") {
+			retries++
+		}
+		c.send("a ack %s %s", consumer, words[2])
+	}
+	return retries
+}
+
+func (a *agent) awaitEmpty(queue string) {
+	a.t.Helper()
+	eventually(a.t, queue+" is empty", func() bool { return a.counts(queue).Messages() == 0 })
+}
+
+func TestConsumerThatGoesLosesNothing(t *testing.T) {
+	for how, leave := range map[string]func(*client){
+		"disconnects": func(c *client) { _ = c.conn.Close() },
+		"is killed":   (*client).kill,
+		"is deleted":  func(c *client) { c.do("d", "delete_consumer", "c") },
+	} {
+		t.Run(how, func(t *testing.T) {
+			a := agent{}.start(t)
+			first, second, seen := a.dial(), a.dial(), map[string]bool{}
+			first.do("r", "rebind", "q e")
+			first.fill("e", 100, "job")
+			first.do("c", "consume", "q --manual-ack")
+			for range 100 {
+				first.line()
+			}
+			first.do("a", "ack", "c m7")
+			second.do("c", "consume", "q --manual-ack")
+			leave(first)
+			if retries := second.collect("c", 99, seen); retries != 99 || seen["m7"] {
+				t.Errorf("%d retries, and m7 came again: %t", retries, seen["m7"])
+			}
+			a.awaitEmpty("q")
+		})
+	}
+}
+
+func TestConsumerThatDoesNotReadStallsOnlyItself(t *testing.T) {
+	// Beside ConsumerBytes, the two ends' socket buffers hold some.
+	const total, mostHeld = 5000, 3 * mailbox.ConsumerBytes / 1024
+	a := agent{}.start(t)
+	stalled, reader, seen := a.dial(), a.dial(), map[string]bool{}
+	stalled.do("c", "consume", "q e --manual-ack")
+	reader.fill("e", total, kilobyte)
+	if held := a.counts("q").Leased; held == 0 || held > mostHeld {
+		t.Fatalf("the stalled consumer holds %d messages", held)
+	}
+	reader.do("c", "consume", "q --manual-ack")
+	reader.collect("c", total-mostHeld, seen)
+	stalled.kill()
+	reader.collect("c", mostHeld, seen)
+	a.awaitEmpty("q")
+}
+
+func TestConsumersShareAQueueWithoutDoubles(t *testing.T) {
+	const total = 3000
+	a := agent{}.start(t)
+	c := a.dial()
+	c.do("r", "rebind", "q e")
+	c.fill("e", total, kilobyte)
+	// Each consumer is deleted in mid-flow. What it was sent is acked, and the rest was never delivered.
+	seen := map[string]bool{}
+	for round := 0; len(seen) < total; round++ {
+		id := fmt.Sprint("c", round)
+		c.send("%s consume q --prefetch=100", id)
+		line := c.line()
+		c.send("d delete_consumer --confirm %s", id)
+		for ; line != "d ok "; line = c.line() {
+			words := strings.SplitN(line, " ", 5)
+			if words[0] != id || seen[words[2]] || words[3] != "event=e" {
+				t.Fatalf("got %.50q", line)
+			}
+			seen[words[2]] = true
+		}
+	}
+	c.wantQuiet()
+	a.awaitEmpty("q")
+}
+
+// gate holds back the store's confirmations while it is shut.
+type gate struct{ sync.Mutex }
+
+func (g *gate) pass(int) {
+	g.Lock()
+	defer g.Unlock()
+}
+
+// ending tells when the server begins to end a connection, which is when it first limits its writes.
+type ending struct {
+	net.Conn
+	count *atomic.Int32
+}
+
+func (c ending) SetWriteDeadline(deadline time.Time) error {
+	c.count.Add(1)
+	return c.Conn.SetWriteDeadline(deadline)
+}
+
+func TestMessagesWrittenToAClosedConnectionAreNotAcked(t *testing.T) {
+	var disk gate
+	var ended atomic.Int32
+	a := agent{synced: disk.pass, wrap: func(c net.Conn) net.Conn { return ending{c, &ended} }}.start(t)
+	c := a.dial()
+	c.do("r", "rebind", "q e")
+	func() {
+		disk.Lock()
+		defer disk.Unlock()
+		c.send("c consume q\nm publish e job")
+		check(t, c.conn.Close())
+		eventually(t, "the server has seen the end", func() bool { return ended.Load() > 0 })
+	}()
+	eventually(t, "the consumer has had the message, and gone", func() bool {
+		counts := a.counts("q")
+		return counts.Totals.Takes > 0 && counts.Consumers == 0
+	})
+	if counts := a.counts("q"); counts.Ready != 1 {
+		t.Errorf("the message is lost: %+v", counts)
+	}
+}
+
+func TestMessagesThatWereNeverWrittenAreNoRetries(t *testing.T) {
+	var disk gate
+	a := agent{synced: disk.pass}.start(t)
+	c := a.dial()
+	c.do("r", "rebind", "q e")
+	c.fill("e", 200, "job")
+	func() {
+		disk.Lock()
+		defer disk.Unlock()
+		// The consumer's messages wait for its confirmation, and that for the publish.
+		c.send("p publish e job\nc consume --confirm q --manual-ack")
+		eventually(t, "the consumer has the messages", func() bool { return a.counts("q").Leased == 200 })
+		c.send("d delete_consumer --confirm c")
+		eventually(t, "they are back", func() bool { return a.counts("q").Consumers == 0 })
+	}()
+	c.want("c ok ", "d ok ")
+	c.do("c", "consume", "q --manual-ack")
+	if retries := c.collect("c", 201, map[string]bool{}); retries > 0 {
+		t.Errorf("%d first deliveries are marked as retries", retries)
+	}
+}
+
+func TestDeletedQueueLeavesNoMessagesWithAClientThatDoesNotRead(t *testing.T) {
+	const unwritten = "sum(q.qsize() for q in state.responses_by_clients.itervalues())"
+	a := agent{}.start(t)
+	stalled, other := a.dial(), a.dial()
+	stalled.do("c", "consume", "q e")
+	stalled.send("p ping %s", strings.Repeat(kilobyte, 1000))
+	must(stalled.in.Peek(1)) // the writer is in a write that cannot end
+	other.fill("e", 10, "job")
+	other.send("v _eval %s", unwritten)
+	other.want("v ok 10")
+	other.do("d", "delete_queue", "q")
+	other.send("v _eval %s", unwritten)
+	other.want("v ok 1") // the notice
+}
+
+// measured notes the largest write.
+type measured struct {
+	net.Conn
+	largest *atomic.Int64
+}
+
+func (c measured) Write(p []byte) (int, error) {
+	c.largest.Store(max(c.largest.Load(), int64(len(p))))
+	return c.Conn.Write(p)
+}
+
+func TestLargeMessageForManyConsumersIsNotCopiedForAllAtOnce(t *testing.T) {
+	const queues = 20
+	var largest atomic.Int64
+	a := agent{wrap: func(c net.Conn) net.Conn { return measured{c, &largest} }}.start(t)
+	c, body := a.dial(), strings.Repeat(kilobyte, 500)
+	for i := range queues {
+		c.do(fmt.Sprint("c", i), "consume", fmt.Sprintf("q%d e", i))
+	}
+	c.send("m publish e %s", body)
+	eventually(t, "every queue has delivered", func() bool { return a.router.Figures().Totals.Takes == queues })
+	for range queues {
+		if _, got, _ := strings.Cut(c.line(), " ok m event=e "); got != body {
+			t.Fatalf("got %d bytes", len(got))
+		}
+	}
+	if n := largest.Load(); n > 2<<20 {
+		t.Errorf("one write was %d bytes", n)
+	}
+}
+
+func TestQueueIsDeletedWhenUnused(t *testing.T) {
+	a := agent{}.start(t)
+	c := a.dial()
+	for queue, flag := range map[string]string{"now": "", "soon": "=0.05", "later": "=3600", "cleared": ""} {
+		c.send("%s consume %s --delete-queue-when-unused%s", queue, queue, flag)
+		c.line()
+	}
+	c.send("again consume cleared")
+	c.want("cleared ok --update cleared", "again ok --update cleared")
+	check(t, c.conn.Close())
+	eventually(t, "two queues are left", func() bool { return fmt.Sprint(a.session().List(false)) == "[cleared later]" })
+}
+
+func TestBoundsOnConsumers(t *testing.T) {
+	a := agent{limits: func(l *mailbox.Limits) { l.Waiters = 1001 }}.start(t)
+	first, second := a.dial(), a.dial()
+	for i := range 1001 {
+		first.send("c%d consume q", i)
+	}
+	first.want("c1000 error too-many-consumers-HEX")
+	second.do("c", "consume", "q")
+	second.send("d consume --confirm q")
+	second.want("d error limit-reached-HEX")
+	second.wantQuiet()
+}
