@@ -32,6 +32,7 @@ func (a *agent) allDoors() []*door {
 			protocol: "line", flag: "line-port", number: a.config.LinePort, refusal: []byte("- error too-many-connections\n"),
 			serve: eachConnection(lineproto.NewServer(a.router, a.log).ServeConn),
 		},
+		a.taskfluxDoor(),
 	}
 }
 
