@@ -5,10 +5,13 @@
 package codec
 
 import (
+	"errors"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -28,6 +31,7 @@ const (
 	deliveriesField = "deliveries"
 	keyField        = "key"
 	topicField      = "topic"
+	stateField      = "state"
 )
 
 type textField struct {
@@ -77,20 +81,61 @@ var (
 type seen []string
 
 func (s *seen) add(name string) error {
-	for _, earlier := range *s {
-		if earlier == name {
-			return invalid("field %.64q comes twice", name)
-		}
+	if slices.Contains(*s, name) {
+		return invalid("field %.64q comes twice", name)
 	}
 	*s = append(*s, name)
 	return nil
 }
 
-func inMessage(i int, err error) error {
-	if e, ok := err.(*mailbox.Error); ok { //nolint:errorlint // this package does not wrap
-		located := *e
-		located.Cause = "message " + strconv.Itoa(i+1) + " of the batch: " + e.Cause
-		return &located
+// messageList gathers a batch, and stops as soon as it is over a limit: decoded,
+// small messages and headers take many times their size on the wire.
+type messageList struct {
+	messages []*mailbox.Message
+	bytes    int
+	limits   mailbox.Limits
+}
+
+// add takes what a decoder returned for the next message.
+func (l *messageList) add(m *mailbox.Message, err error) error {
+	if e, ok := errors.AsType[*mailbox.Error](err); ok {
+		return e.Code.With("message %d of the batch: %s", len(l.messages)+1, e.Cause)
+	} else if err != nil {
+		return err
+	}
+	if l.bytes += m.Size(); l.bytes > l.limits.BatchBytes() {
+		return mailbox.ErrTooLarge.With("the batch takes more than %d bytes", l.limits.BatchBytes())
+	}
+	l.messages = append(l.messages, m)
+	return l.limits.CheckCount(len(l.messages))
+}
+
+// setField sets a field from its text, as a form gives it. The empty text is
+// every field's zero value.
+func setField(m *mailbox.Message, name, text string, limits mailbox.Limits) (err error) {
+	switch field := textOf(m, name); {
+	case field != nil && !utf8.ValidString(text):
+		return invalid("%s must be UTF-8", name)
+	case field != nil:
+		*field = text
+	case !slices.Contains([]string{bodyField, timestampField, priorityField, headersField, idField}, name):
+		return errUnknownField(name)
+	case text == "":
+	case name == bodyField:
+		m.Body = []byte(text)
+	case name == timestampField:
+		if m.Timestamp, err = time.Parse(time.RFC3339, text); err != nil || !isPortable(m.Timestamp) {
+			return invalid("timestamp %.64q is not like 2006-01-02T15:04:05Z", text)
+		}
+	case name == priorityField:
+		return setPriority(m, text)
+	case name == headersField:
+		var object jsonValue
+		if object, err = parseJSON([]byte(text)); err == nil {
+			m.Headers, err = jsonHeaders(object, limits)
+		}
+	default:
+		return errHasID
 	}
 	return err
 }
@@ -104,14 +149,14 @@ func setPriority(m *mailbox.Message, text string) error {
 	return nil
 }
 
-func setTimestamp(m *mailbox.Message, text string) (err error) {
-	if text == "" {
-		return nil
-	}
-	if m.Timestamp, err = time.Parse(time.RFC3339, text); err != nil {
-		return invalid("timestamp %.64q is not like 2006-01-02T15:04:05Z", text)
-	}
-	return nil
+// isPortable reports whether RFC 3339 can express a time, in its own zone and
+// in UTC, which is all that MessagePack keeps. Any other time would make a
+// message that consumers cannot decode.
+func isPortable(t time.Time) bool {
+	const day, lastYear = 24 * 60 * 60, 9999
+	_, offset := t.Zone()
+	here, utc := t.Year(), t.UTC().Year()
+	return -day < offset && offset < day && min(here, utc) >= 0 && max(here, utc) <= lastYear
 }
 
 // headerList gathers headers, and stops before a flood of them costs memory.
@@ -124,6 +169,9 @@ type headerList struct {
 func (l *headerList) add(h mailbox.Header) error {
 	if l.room -= len(h.Name) + len(h.Value) + 1; l.room < 0 {
 		return errHeadersTooLarge
+	}
+	if !utf8.ValidString(h.Name) {
+		return invalid("header name %.64q is not UTF-8", h.Name)
 	}
 	if l.names[h.Name] {
 		return invalid("header %.64q comes twice", h.Name)

@@ -16,7 +16,7 @@ func DecodeForm(data []byte, limits mailbox.Limits) (*mailbox.Message, error) {
 		if pair == "" {
 			continue
 		}
-		rawName, rawValue, _ := strings.Cut(pair, "=")
+		rawName, rawValue, hasValue := strings.Cut(pair, "=")
 		name, nameErr := url.QueryUnescape(rawName)
 		value, err := url.QueryUnescape(rawValue)
 		if err != nil || nameErr != nil {
@@ -25,40 +25,19 @@ func DecodeForm(data []byte, limits mailbox.Limits) (*mailbox.Message, error) {
 		if err := fields.add(name); err != nil {
 			return nil, err
 		}
-		if err := setFormField(m, name, value, limits); err != nil {
+		// The message must not pin the whole form. A body is copied anyway.
+		if name != bodyField {
+			value = strings.Clone(value)
+		}
+		if err := setField(m, name, value, limits); err != nil {
 			return nil, err
+		}
+		if !hasValue {
+			return nil, invalid("form field %q has no value; write %[1]s=...", name)
 		}
 	}
 	if len(fields) == 0 {
 		return nil, errEmpty
 	}
 	return m, nil
-}
-
-func setFormField(m *mailbox.Message, name, value string, limits mailbox.Limits) (err error) {
-	switch name {
-	case bodyField:
-		m.Body = []byte(value)
-	case timestampField:
-		err = setTimestamp(m, value)
-	case priorityField:
-		if value != "" {
-			err = setPriority(m, value)
-		}
-	case headersField:
-		if value != "" {
-			m.Headers, err = decodeJSONHeaders([]byte(value), limits)
-		}
-	case idField:
-		if value != "" {
-			err = errHasID
-		}
-	default:
-		text := textOf(m, name)
-		if text == nil {
-			return errUnknownField(name)
-		}
-		*text = strings.Clone(value)
-	}
-	return err
 }

@@ -63,6 +63,12 @@ func (t *transcoder) value(depth int) error {
 	case isMap(code):
 		t.json = append(t.json, '{')
 		err := readMap(t.dec, "a header's value", func(name string) error {
+			if len(name) > t.room { // escaping may take six bytes for one
+				return errHeadersTooLarge
+			}
+			if !utf8.ValidString(name) {
+				return invalid("the key %.64q in a header's value is not UTF-8", name)
+			}
 			t.comma('{')
 			t.json = append(appendString(t.json, name), ':')
 			return t.value(depth + 1)

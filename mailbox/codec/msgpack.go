@@ -20,25 +20,22 @@ func DecodeMsgpack(data []byte, limits mailbox.Limits) (messages []*mailbox.Mess
 	if err := checkMsgpack(data); err != nil {
 		return nil, false, err
 	}
-	dec, n := msgpack.NewDecoder(bytes.NewReader(data)), 1
-	if batch = isArray(data[0]); batch {
-		n, _ = dec.DecodeArrayLen()
-	}
-	if err := limits.CheckCount(n); err != nil {
-		return nil, batch, err
-	}
-	messages = make([]*mailbox.Message, n)
-	for i := range messages {
+	dec := msgpack.NewDecoder(bytes.NewReader(data))
+	if !isArray(data[0]) {
 		d, err := readMessage(dec, limits, false)
-		if err != nil && batch {
-			err = inMessage(i, err)
-		}
 		if err != nil {
-			return nil, batch, err
+			return nil, false, err
 		}
-		messages[i] = d.Message
+		return []*mailbox.Message{d.Message}, false, nil
 	}
-	return messages, batch, nil
+	list := messageList{limits: limits}
+	for n, _ := dec.DecodeArrayLen(); n > 0; n-- {
+		d, err := readMessage(dec, limits, false)
+		if err := list.add(d.Message, err); err != nil {
+			return nil, true, err
+		}
+	}
+	return list.messages, true, nil
 }
 
 // DecodeDelivery reads a message that may have the fields which the agent adds
@@ -129,6 +126,10 @@ func readField(dec *msgpack.Decoder, d *mailbox.Delivery, name string, limits ma
 		d.Key, err = dec.DecodeInt64()
 	case name == topicField && delivered:
 		d.Topic, err = dec.DecodeString()
+	case name == stateField && delivered:
+		var phase string
+		phase, err = dec.DecodeString()
+		d.Phase = mailbox.Phase(phase)
 	default:
 		return errUnknownField(name)
 	}
@@ -163,24 +164,27 @@ func readTime(dec *msgpack.Decoder) (t time.Time, err error) {
 	if err != nil {
 		return t, errTimestamp
 	}
+	var nanos uint32
 	switch len(b) {
 	case 0:
 	case 4:
 		t = time.Unix(int64(binary.BigEndian.Uint32(b)), 0).UTC()
 	case 8:
 		packed := binary.BigEndian.Uint64(b)
-		t = time.Unix(int64(packed&(1<<34-1)), int64(packed>>34)).UTC()
+		nanos = uint32(packed >> 34)
+		t = time.Unix(int64(packed&(1<<34-1)), int64(nanos)).UTC()
 	case 12:
-		t = time.Unix(int64(binary.BigEndian.Uint64(b[4:])), int64(binary.BigEndian.Uint32(b))).UTC()
+		nanos = binary.BigEndian.Uint32(b)
+		t = time.Unix(int64(binary.BigEndian.Uint64(b[4:])), int64(nanos)).UTC()
 	case 15, 16:
-		err = t.UnmarshalBinary(b)
+		nanos, err = binary.BigEndian.Uint32(b[9:]), t.UnmarshalBinary(b)
 	default:
 		t, err = time.Parse(time.RFC3339, string(b))
 	}
-	if err == nil {
-		_, err = t.MarshalText() // it must have a form in JSON too
+	if _, offset := t.Zone(); offset%60 != 0 { // RFC 3339 would drop the seconds, and so move the time
+		t = t.UTC()
 	}
-	if err != nil {
+	if err != nil || nanos >= uint32(time.Second) || !isPortable(t) {
 		return t, errTimestamp
 	}
 	return t, nil
@@ -202,7 +206,7 @@ func EncodeDelivery(enc *msgpack.Encoder, d mailbox.Delivery, phase bool) {
 		state = string(d.Phase)
 	}
 	fixed := textFields(d.Message)
-	for _, f := range append(append(texts, fixed[:]...), textField{idField, &id}, textField{topicField, &topic}, textField{"state", &state}) {
+	for _, f := range append(append(texts, fixed[:]...), textField{idField, &id}, textField{topicField, &topic}, textField{stateField, &state}) {
 		if *f.value != "" {
 			texts = append(texts, f)
 		}

@@ -2,7 +2,6 @@ package codec
 
 import (
 	"encoding/json"
-	"strings"
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -58,8 +57,12 @@ func PatchSettings(s *mailbox.Settings, data []byte) error {
 	if len(data) > maxSettingsBytes {
 		return mailbox.ErrTooLarge.With("settings take at most %d bytes", maxSettingsBytes)
 	}
+	object, err := parseJSON(data)
+	if err != nil {
+		return err
+	}
 	var names seen
-	return eachMember("settings", data, func(name string, value json.RawMessage) error {
+	return object.members("settings", func(name string, value jsonValue) error {
 		if err := names.add(name); err != nil {
 			return err
 		}
@@ -67,7 +70,7 @@ func PatchSettings(s *mailbox.Settings, data []byte) error {
 	})
 }
 
-func patchSetting(s *mailbox.Settings, name string, value json.RawMessage) error {
+func patchSetting(s *mailbox.Settings, name string, value jsonValue) error {
 	const whole, flag = "a whole number", "true or false"
 	switch name {
 	case "lease":
@@ -97,7 +100,7 @@ func patchSetting(s *mailbox.Settings, name string, value json.RawMessage) error
 }
 
 // setValue decodes into a fresh value, because what a setting points to is shared.
-func setValue[T any](setting *T, name string, value json.RawMessage, want string) error {
+func setValue[T any](setting *T, name string, value jsonValue, want string) error {
 	var fresh T
 	if json.Unmarshal(value, &fresh) != nil {
 		return invalid("%s must be %s", name, want)
@@ -106,38 +109,42 @@ func setValue[T any](setting *T, name string, value json.RawMessage, want string
 	return nil
 }
 
-func setDuration(setting *time.Duration, name string, value json.RawMessage) (err error) {
-	if *setting = 0; !isNull(value) {
-		text := string(value) // a number, unless it is a string
-		_ = json.Unmarshal(value, &text)
-		*setting, err = ParseDuration(name, text)
+func setDuration(setting *time.Duration, name string, value jsonValue) (err error) {
+	if *setting = 0; !value.isNull() {
+		text := []byte(value) // a number
+		if value.isString() {
+			text = value.text()
+		}
+		*setting, err = ParseDuration(name, string(text))
 	}
 	return err
 }
 
-func setOptionalDuration(setting **time.Duration, name string, value json.RawMessage) error {
-	if *setting = nil; isNull(value) {
+func setOptionalDuration(setting **time.Duration, name string, value jsonValue) error {
+	if *setting = nil; value.isNull() {
 		return nil
 	}
 	*setting = new(time.Duration)
 	return setDuration(*setting, name, value)
 }
 
-func setKeyRange(s *mailbox.Settings, value json.RawMessage) error {
-	if s.KeyRange = nil; isNull(value) {
+func setKeyRange(s *mailbox.Settings, value jsonValue) error {
+	if s.KeyRange = nil; value.isNull() {
 		return nil
 	}
+	malformed := invalid(`key_range must be like {"min": 0, "max": 9} or [0, 9]`)
 	var ends []*int64
-	if json.Unmarshal(value, &ends) != nil {
-		var object struct{ Min, Max *int64 }
-		dec := json.NewDecoder(strings.NewReader(string(value)))
-		dec.DisallowUnknownFields()
-		if ends = nil; dec.Decode(&object) == nil {
-			ends = []*int64{object.Min, object.Max}
+	if value[0] == '{' {
+		var named map[string]*int64
+		if json.Unmarshal(value, &named) != nil || len(named) != 2 {
+			return malformed
 		}
+		ends = []*int64{named["min"], named["max"]}
+	} else if json.Unmarshal(value, &ends) != nil {
+		return malformed
 	}
 	if len(ends) != 2 || ends[0] == nil || ends[1] == nil {
-		return invalid(`key_range must be like {"min": 0, "max": 9} or [0, 9]`)
+		return malformed
 	}
 	s.KeyRange = &mailbox.KeyRange{Min: *ends[0], Max: *ends[1]}
 	return nil
