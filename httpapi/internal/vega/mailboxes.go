@@ -41,10 +41,19 @@ func declare(c *web.Call) error {
 	}
 	// Declaring what is so already needs no right to change settings.
 	current, err := c.Session.Stats(name)
-	if wanted := current.Settings; err != nil || patch(&wanted) == nil && reflect.DeepEqual(wanted, current.Settings) {
-		return ok(c, err)
+	if err != nil {
+		return err
+	}
+	if wanted := current.Settings; patch(&wanted) == nil && reflect.DeepEqual(wanted, current.Settings) {
+		return alreadySo(c)
 	}
 	return ok(c, c.Session.Configure(c.Durably(), name, patch))
+}
+
+// alreadySo confirms a request that found nothing to do. Another request may
+// have done it a moment ago, so the answer still waits for the disk.
+func alreadySo(c *web.Call) error {
+	return ok(c, actors.AwaitErr(c.Durably(), c.Session.Pipeline().Sync))
 }
 
 func configure(c *web.Call) error {
@@ -62,7 +71,7 @@ func abandon(c *web.Call) error {
 	name := c.Param("name")
 	err := c.Session.Abandon(c.Durably(), name, actors.KeepReferrers)
 	if errors.Is(err, mailbox.ErrNoMailbox) && !c.Session.Elsewhere(name) {
-		err = nil
+		return alreadySo(c)
 	}
 	return ok(c, err)
 }

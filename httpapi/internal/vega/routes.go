@@ -38,7 +38,7 @@ var routes = []struct {
 
 	{http.MethodPatch, "/message/:id", extend, []string{"delivery", "lease"}},
 	{http.MethodPatch, "/mailbox/:name", configure, nil},
-	{http.MethodGet, "/mailbox", list, []string{"after", "limit", "contains", "system"}},
+	{http.MethodGet, "/mailbox", list, []string{"after", "limit", "contains", "system", "sort", "sum"}},
 	{http.MethodGet, "/mailbox/:name/stats", stats, nil},
 	{http.MethodGet, "/mailbox/:name/peek", peek, []string{"after", "max"}},
 	{http.MethodGet, "/mailbox/:name/waiters", waiters, nil},
@@ -50,7 +50,10 @@ var routes = []struct {
 
 // checkQuery refuses what a route does not read: a misspelt delay must not be no delay.
 func checkQuery(c *web.Call, known []string) error {
-	for name := range c.Query {
+	for name, values := range c.Query {
+		if len(values) > 1 {
+			return mailbox.ErrInvalid.With("query parameter %.64q comes twice", name)
+		}
 		if !slices.Contains(known, name) {
 			takes := "none"
 			if len(known) > 0 {

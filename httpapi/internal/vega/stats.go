@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -15,15 +14,19 @@ import (
 type mailboxStats struct {
 	Name string `json:"name"`
 	codec.Settings
-	Ephemeral bool     `json:"ephemeral,omitempty"`
-	Ready     int      `json:"ready"`
-	Leased    int      `json:"leased"`
-	Delayed   int      `json:"delayed"`
-	Waiters   int      `json:"waiters"`
-	Bytes     int64    `json:"bytes"`
-	OldestAge float64  `json:"oldest_age_seconds"`
-	Totals    totals   `json:"totals"`
-	Topics    []string `json:"topics,omitempty"`
+	Ephemeral bool `json:"ephemeral,omitempty"`
+	figures
+	Topics []string `json:"topics,omitempty"`
+}
+
+type figures struct {
+	Ready     int     `json:"ready"`
+	Leased    int     `json:"leased"`
+	Delayed   int     `json:"delayed"`
+	Waiters   int     `json:"waiters"`
+	Bytes     int64   `json:"bytes"`
+	OldestAge float64 `json:"oldest_age_seconds"`
+	Totals    totals  `json:"totals"`
 }
 
 type totals struct {
@@ -39,7 +42,12 @@ type totals struct {
 
 func show(s actors.Stats) mailboxStats {
 	return mailboxStats{
-		Name: s.Name, Settings: codec.ShowSettings(s.Settings), Ephemeral: s.Settings.Ephemeral,
+		Name: s.Name, Settings: codec.ShowSettings(s.Settings), Ephemeral: s.Settings.Ephemeral, figures: figuresOf(s),
+	}
+}
+
+func figuresOf(s actors.Stats) figures {
+	return figures{
 		Ready: s.Ready, Leased: s.Leased, Delayed: s.Delayed, Waiters: s.Waiters, Bytes: s.Bytes,
 		OldestAge: float64(s.OldestAge.Milliseconds()) / 1000, Totals: totals(s.Totals),
 	}
@@ -54,41 +62,6 @@ func stats(c *web.Call) error {
 	shown := show(s)
 	shown.Topics = slices.Concat(literal, patterns)
 	return c.JSON(http.StatusOK, shown)
-}
-
-const (
-	defaultPage = 1000
-	maxPage     = 10_000
-)
-
-func list(c *web.Call) error {
-	limit, limitErr := c.Int("limit", defaultPage, 1, maxPage)
-	system, systemErr := c.Int("system", 0, 0, 1)
-	if err := cmp.Or(limitErr, systemErr); err != nil {
-		return err
-	}
-	part := c.Query.Get("contains")
-	names := slices.DeleteFunc(c.Session.List(system == 1), func(name string) bool { return !strings.Contains(name, part) })
-	page := struct {
-		Mailboxes []mailboxStats `json:"mailboxes"`
-		Total     int            `json:"total"`
-		Next      string         `json:"next,omitempty"`
-	}{Mailboxes: []mailboxStats{}, Total: len(names)}
-
-	start, found := slices.BinarySearch(names, c.Query.Get("after"))
-	if found {
-		start++
-	}
-	if names = names[start:]; len(names) > int(limit) {
-		names = names[:limit]
-		page.Next = names[limit-1]
-	}
-	for _, name := range names {
-		if s, err := c.Session.Stats(name); err == nil { // unless it has just gone
-			page.Mailboxes = append(page.Mailboxes, show(s))
-		}
-	}
-	return c.JSON(http.StatusOK, page)
 }
 
 func waiters(c *web.Call) error {
@@ -119,7 +92,7 @@ func agents(c *web.Call) error {
 	}
 	var shown []agent
 	for _, a := range c.Session.Agents() {
-		shown = append(shown, agent(a))
+		shown = append(shown, agent{a.Name, a.Address, a.State, a.Self, a.Mailboxes, a.Outbox})
 	}
 	return c.JSON(http.StatusOK, shown)
 }

@@ -2,6 +2,8 @@
 package webtest
 
 import (
+	"cmp"
+	"context"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -63,13 +65,17 @@ type Reply struct {
 // Do makes a request. headers are names and values in turn.
 func (s *Server) Do(method, path, body string, headers ...string) Reply {
 	s.t.Helper()
-	req, err := http.NewRequestWithContext(s.t.Context(), method, s.URL+path, strings.NewReader(body))
+	// Not the test's context, which has ended by the time that cleanups run.
+	ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, method, s.URL+path, strings.NewReader(body))
 	if err != nil {
 		s.t.Fatal(err)
 	}
 	for i := 0; i < len(headers); i += 2 {
 		req.Header.Add(headers[i], headers[i+1])
 	}
+	req.Host = cmp.Or(req.Header.Get("Host"), req.Host)
 	resp, err := s.Client().Do(req)
 	if err != nil {
 		s.t.Fatal(err)
