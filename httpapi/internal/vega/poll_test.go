@@ -195,7 +195,8 @@ func TestStoppingAnswersPolls(t *testing.T) {
 func TestWaitingPollsLeaveNoGoroutines(t *testing.T) {
 	const polls, served = 5000, 1000
 	s := serve(t, routing.Config{})
-	before := goleak.IgnoreCurrent()
+	// The store starts a writer with each new log file.
+	before := []goleak.Option{goleak.IgnoreCurrent(), goleak.IgnoreAnyFunction("github.com/cockroachdb/pebble/v2/record.(*LogWriter).flushLoop")}
 	conns := make([]net.Conn, polls)
 	for i := range conns {
 		if conns[i] = send(t, s, longPoll); i == served-1 {
@@ -213,8 +214,8 @@ func TestWaitingPollsLeaveNoGoroutines(t *testing.T) {
 	awaitWaiters(t, s, 0)
 	s.Client().CloseIdleConnections()
 	// goleak alone gives goroutines under a second to end.
-	for deadline := time.Now().Add(30 * time.Second); goleak.Find(before) != nil && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(30 * time.Second); goleak.Find(before...) != nil && time.Now().Before(deadline); {
 		continue
 	}
-	goleak.VerifyNone(t, before)
+	goleak.VerifyNone(t, before...)
 }

@@ -1,6 +1,7 @@
 package vega
 
 import (
+	"cmp"
 	"encoding/json"
 	"net/http"
 	"strings"
@@ -13,7 +14,7 @@ import (
 )
 
 func handler(t testing.TB, config routing.Config) http.Handler {
-	config.Name = "here"
+	config.Name = cmp.Or(config.Name, "here")
 	mux := web.NewMux(webtest.Router(t, config), nil, false)
 	Register(mux)
 	return mux
