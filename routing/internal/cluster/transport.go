@@ -64,7 +64,7 @@ func newLink(to card, generation int) link {
 
 func (t *transport) send(to link, e *envelope) {
 	if t.ctx.Err() == nil {
-		t.system.Root.Send(actor.NewPID(string(to), routerName), wrapperspb.Bytes(encode(e)))
+		t.remote.SendMessage(actor.NewPID(string(to), routerName), nil, wrapperspb.Bytes(encode(e)), nil, -1)
 	}
 }
 
@@ -118,6 +118,10 @@ func (t *transport) listen(address netip.AddrPort, k keys) (err error) {
 			err = errListen("peer-port", address, fmt.Errorf("%v", cause))
 		}
 	}()
+	// What arrives is addressed by the sender's link, and must not be sent on to it.
+	t.system.ProcessRegistry.RegisterAddressResolver(func(pid *actor.PID) (actor.Process, bool) {
+		return t.system.ProcessRegistry.GetLocal(pid.Id)
+	})
 	t.remote = remote.NewRemote(t.system, config)
 	t.remote.Start()
 	return nil
