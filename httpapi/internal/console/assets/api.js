@@ -30,7 +30,7 @@
  * @typedef {{client: string, since: string, consumer: boolean}} Waiter
  * @typedef {{name: string, id?: string, address: string, state: string, self: boolean, mailboxes: number, outbox: number}} Agent
  * @typedef {{ns: string, q: string, selector?: string}} Queue
- * @typedef {{src: Queue, dst: Queue[], stopped: boolean|null}} Exchange
+ * @typedef {{src: Queue, dst: Queue[], stopped: boolean, selector_failures?: number, last_error?: string}} Exchange
  */
 
 /** An answer that is not a success. */
