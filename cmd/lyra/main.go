@@ -44,6 +44,8 @@ func advice(err error) string {
 	switch {
 	case errors.Is(err, agentapi.ErrUnreachable):
 		return "; start lyrad, or point --url or LYRA_URL at a running agent"
+	case errors.Is(err, mailbox.ErrNoMailbox) && strings.Contains(err.Error(), " lives on agent "):
+		return "; point --url or LYRA_URL at that agent"
 	case errors.Is(err, mailbox.ErrNoMailbox):
 		return "; create it with lyra declare, or see what there is with lyra ls"
 	case errors.Is(err, mailbox.ErrUnauthenticated):
@@ -78,7 +80,7 @@ func (a *app) root() *cobra.Command {
 	}
 	group("Messages:", a.put(), a.take(), a.work(), a.peek())
 	group("Mailboxes:", a.declare(), a.set(), a.abandon(), a.ls(), a.stats(), a.purge(), a.redrive(), a.pause(), a.resume())
-	group("Agents:", a.agents(), a.backup(), a.keygen(), a.hashPassword())
+	group("Agents:", a.agents(), a.backup(), a.bench(), a.keygen(), a.hashPassword())
 	return root
 }
 
