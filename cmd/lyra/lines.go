@@ -1,6 +1,8 @@
 package main
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,6 +39,8 @@ type lineLoader struct {
 	tally
 	// batchLimit shrinks when the agent refuses a batch.
 	batchLimit int
+	// blank counts the lines that went in though they look empty, and firstBlank is the number of one.
+	blank, firstBlank int
 }
 
 func (p *putter) putLines(ctx context.Context, files []string) (err error) {
@@ -129,10 +133,8 @@ func (l *lineLoader) sendBatch(ctx context.Context, batch []textlines.Line) erro
 		receipt, err := l.send(context.WithoutCancel(ctx), bodies...)
 		switch {
 		case err == nil:
-			l.Put, l.NextLine, batch = l.Put+len(part), part[len(part)-1].Number+1, batch[len(part):]
-			if receipt.Queued {
-				l.Queued += len(part)
-			}
+			l.count(part, receipt)
+			batch = batch[len(part):]
 		case agentapi.Uncertain(err):
 			l.Uncertain = len(part)
 			return err
@@ -147,11 +149,26 @@ func (l *lineLoader) sendBatch(ctx context.Context, batch []textlines.Line) erro
 	return nil
 }
 
+func (l *lineLoader) count(stored []textlines.Line, receipt agentapi.Receipt) {
+	l.Put, l.NextLine = l.Put+len(stored), stored[len(stored)-1].Number+1
+	if receipt.Queued {
+		l.Queued += len(stored)
+	}
+	for _, line := range stored {
+		if len(bytes.TrimSpace(line.Text)) == 0 {
+			l.blank, l.firstBlank = l.blank+1, cmp.Or(l.firstBlank, line.Number)
+		}
+	}
+}
+
 func dependsOnBatch(err error) bool {
 	return errors.Is(err, mailbox.ErrTooLarge) || errors.Is(err, mailbox.ErrFull) || errors.Is(err, mailbox.ErrDuplicate)
 }
 
 func (l *lineLoader) conclude(err error) error {
+	if l.blank > 0 {
+		warn(fmt.Sprintf("%s of only white space went in, beginning with line %d", counted(l.blank, "line"), l.firstBlank))
+	}
 	if l.Queued > 0 {
 		warn(fmt.Sprintf(queuedNote, counted(l.Queued, "line")))
 	}
