@@ -1,0 +1,46 @@
+//go:build unix
+
+package main
+
+import (
+	"net/http"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
+)
+
+func TestPutForAnAbsentAgentAndForgetIt(t *testing.T) {
+	t.Parallel()
+	key, nowhere := filepath.Join(t.TempDir(), "key"), agenttest.Address(agenttest.FreePort())
+	lyra(t, nowhere, "keygen", key).start().want(0, "")
+	member := func(name string, port int, more ...string) *agenttest.Agent {
+		return agenttest.Start(t, append(more, "-name", name, "-cluster-key-file", key, "-advertise", "127.0.0.1",
+			"-cluster-port", strconv.Itoa(port), "-peer-port", strconv.Itoa(agenttest.FreePort()))...)
+	}
+	port := agenttest.FreePort()
+	alpha, beta := member("alpha", port), member("beta", agenttest.FreePort(), "-join", agenttest.Address(port))
+	awaitRow := func(pattern string) {
+		row := regexp.MustCompile("(?m)^beta +127.0.0.1:[0-9]+ +" + pattern + "$")
+		agenttest.Eventually(t, "lyra agents shows "+pattern, func() bool {
+			p := lyra(t, alpha.URL(), "agents").start()
+			p.want(0, "")
+			return row.Match(p.stdout.Bytes())
+		})
+	}
+	beta.Want(http.StatusOK, http.MethodPost, "/mailbox/jobs", "")
+	awaitRow("alive +1 +0")
+	lyra(t, alpha.URL(), "take", "jobs").start().want(exitFailure, "point --url or LYRA_URL at that agent")
+	lyra(t, alpha.URL(), "agents", "forget", "beta").start().want(exitFailure, "beta")
+
+	beta.Stop()
+	lyra(t, alpha.URL(), "put", "jobs", "body").start().want(0, "to deliver when it does")
+	awaitRow("(left|dead) +1 +1")
+	lyra(t, alpha.URL(), "agents", "forget", "beta").start().want(0, "")
+	agenttest.Eventually(t, "beta is forgotten", func() bool {
+		return !strings.Contains(alpha.Want(http.StatusOK, http.MethodGet, "/agents", "").Body, "beta")
+	})
+}
