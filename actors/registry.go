@@ -53,6 +53,7 @@ type Registry struct {
 	byName     map[string]*Mailbox
 	byNumber   map[uint64]*Mailbox
 	referrers  map[string]map[*Mailbox]bool // by the name of their dead-letter mailbox
+	ordinary   int                          // mailboxes that are not the system's
 	lastNumber uint64
 	observer   Observer
 	retired    mailbox.Totals
@@ -187,7 +188,7 @@ func (r *Registry) Declare(name string, settings mailbox.Settings, done func(err
 	if err := r.check(name, settings, mailbox.Settings{}); err != nil {
 		return nil, false, err
 	}
-	if len(r.byName) >= r.limits.Mailboxes && !mailbox.IsSystem(name) {
+	if r.ordinary >= r.limits.Mailboxes && !mailbox.IsSystem(name) {
 		return nil, false, mailbox.ErrLimit.With("this agent has %d mailboxes (-max-mailboxes)", r.limits.Mailboxes)
 	}
 	r.lastNumber++
@@ -218,6 +219,9 @@ func (r *Registry) check(name string, settings, old mailbox.Settings) error {
 func (r *Registry) add(c *core) {
 	m := c.mailbox
 	r.byName[m.name], r.byNumber[m.number] = m, m
+	if !mailbox.IsSystem(m.name) {
+		r.ordinary++
+	}
 	r.refer(m, "", m.Settings().DeadLetter)
 	r.spawn(c)
 }
@@ -328,6 +332,9 @@ func (r *Registry) abandonIfIdle(m *Mailbox) {
 func (r *Registry) abandon(m *Mailbox, b *store.Batch, done func(error)) {
 	delete(r.byName, m.name)
 	delete(r.byNumber, m.number)
+	if !mailbox.IsSystem(m.name) {
+		r.ordinary--
+	}
 	r.refer(m, m.Settings().DeadLetter, "")
 	r.retired.Add(m.finalTotals())
 	b.Undefine(m.number)

@@ -24,6 +24,10 @@ var binDir string
 
 // Main is the TestMain of a package that starts agents.
 func Main(m *testing.M) {
+	if binDir = os.Getenv(binDirVariable); binDir != "" {
+		m.Run()
+		return
+	}
 	var err error
 	if binDir, err = os.MkdirTemp("", "lyra-bin"); err != nil {
 		panic(err)
@@ -32,18 +36,29 @@ func Main(m *testing.M) {
 	m.Run()
 }
 
-var builds sync.Map // of func() error, by program
+var builds sync.Map // of func() error, by path
 
 // Binary builds a program of package cmd, once, and returns its path.
 // Under the race detector, the program has the detector too.
 func Binary(t testing.TB, program string) string {
 	t.Helper()
+	return build(t, program, Race)
+}
+
+func build(t testing.TB, program string, race bool) string {
+	t.Helper()
 	if binDir == "" {
 		t.Fatal("the package's TestMain must call agenttest.Main")
 	}
 	path := filepath.Join(binDir, program)
-	once, _ := builds.LoadOrStore(program, sync.OnceValue(func() error {
-		out, err := exec.Command("go", "build", "-race="+strconv.FormatBool(Race), "-o", path, "github.com/lyra-mq/lyra/cmd/"+program).CombinedOutput()
+	if race != Race {
+		path += "-plain"
+	}
+	once, _ := builds.LoadOrStore(path, sync.OnceValue(func() error {
+		if _, err := os.Stat(path); err == nil { // built outside the sandbox
+			return nil
+		}
+		out, err := exec.Command("go", "build", "-race="+strconv.FormatBool(race), "-o", path, "github.com/lyra-mq/lyra/cmd/"+program).CombinedOutput()
 		if err != nil {
 			return fmt.Errorf("%w\n%s", err, out)
 		}
@@ -84,10 +99,15 @@ func Address(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
 type Agent struct {
 	Dir                                          string
 	HTTPPort, NativePort, LinePort, TaskFluxPort int
+	// Name and Host are set for a member of a Cluster, and so are its ports.
+	Name, Host            string
+	ClusterPort, PeerPort int
 	// Args and Env are added at each start.
 	Args, Env []string
 	// Wrapper is a command that runs lyrad by exec, such as prlimit.
 	Wrapper []string
+	// Plain leaves the race detector out, for tests of memory.
+	Plain bool
 
 	t      testing.TB
 	cmd    *exec.Cmd
@@ -122,9 +142,13 @@ func Start(t testing.TB, args ...string) *Agent {
 
 func (a *Agent) launch() {
 	a.t.Helper()
-	args := append(append([]string{}, a.Wrapper...), Binary(a.t, "lyrad"), "-data-dir", a.Dir, "-min-free-disk", "1MiB",
+	args := append(append([]string{}, a.Wrapper...), build(a.t, "lyrad", Race && !a.Plain), "-data-dir", a.Dir, "-min-free-disk", "1MiB",
 		"-http-port", strconv.Itoa(a.HTTPPort), "-port", strconv.Itoa(a.NativePort),
 		"-line-port", strconv.Itoa(a.LinePort), "-taskflux-port", strconv.Itoa(a.TaskFluxPort))
+	if a.Name != "" {
+		args = append(args, "-name", a.Name, "-advertise", a.Host,
+			"-cluster-port", strconv.Itoa(a.ClusterPort), "-peer-port", strconv.Itoa(a.PeerPort))
+	}
 	cmd := exec.Command(args[0], append(args[1:], a.Args...)...)
 	cmd.Env = append(append(os.Environ(), "GORACE=atexit_sleep_ms=0"), a.Env...)
 	cmd.Stdout, cmd.Stderr = &a.log, &a.log

@@ -1,0 +1,341 @@
+package main_test
+
+import (
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
+)
+
+// bodiesOf returns what a mailbox holds, in order.
+func bodiesOf(a *agenttest.Agent, name string) (bodies []string) {
+	for _, m := range a.Messages(name) {
+		bodies = append(bodies, string(m.Body))
+	}
+	return bodies
+}
+
+// comesToHold waits until a mailbox holds as many messages as it should, and checks them.
+func comesToHold(t *testing.T, a *agenttest.Agent, name string, want ...string) {
+	t.Helper()
+	agenttest.Eventually(t, fmt.Sprintf("%s on %s holds %.80q", name, a.Name, want), func() bool { return len(a.Messages(name)) >= len(want) })
+	if got := bodiesOf(a, name); !slices.Equal(got, want) {
+		t.Fatalf("%s on %s holds %.80q, want %.80q", name, a.Name, got, want)
+	}
+}
+
+// accepted puts a body, and allows for the other agent being too slow to answer in time.
+func accepted(t *testing.T, a *agenttest.Agent, method, path, body string, headers ...string) {
+	t.Helper()
+	if reply, err := a.Try(method, path, body, headers...); err != nil || reply.Status/100 != 2 {
+		t.Fatalf("%s %s on %s: %d %s %v", method, path, a.Name, reply.Status, reply.Body, err)
+	}
+}
+
+func drained(t *testing.T, agents ...*agenttest.Agent) {
+	t.Helper()
+	for _, a := range agents {
+		agenttest.Eventually(t, "the outboxes of "+a.Name+" are empty", func() bool {
+			return !slices.ContainsFunc(agenttest.Get[[]agenttest.Peer](a, "/agents"), func(p agenttest.Peer) bool { return p.Outbox > 0 })
+		})
+	}
+}
+
+// refusedInTime repeats a put that a loaded machine may answer as queued.
+func refusedInTime(t *testing.T, a *agenttest.Agent, status int, path, body string) string {
+	t.Helper()
+	reply, err := a.Try("PUT", path, body)
+	if err == nil && reply.Status == http.StatusAccepted {
+		t.Skip("the machine is too slow for another agent to answer within 2 s")
+	}
+	if reply.Status != status {
+		t.Fatalf("PUT %s: %d %s %v, want %d", path, reply.Status, reply.Body, err, status)
+	}
+	return reply.Body
+}
+
+func TestClusterPutsReachTheirMailbox(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b", "c")
+	a, b, c := agents[0], agents[1], agents[2]
+
+	for i := range 20 { // declared a moment ago
+		name := fmt.Sprint("/mailbox/new", i)
+		b.Want(200, "POST", name, "")
+		accepted(t, a, "PUT", name, "body=x")
+	}
+	a.Want(404, "PUT", "/mailbox/nowhere", "body=x")
+	for _, method := range []string{"GET", "DELETE"} {
+		if reply := a.Want(404, method, "/mailbox/new0", ""); !strings.Contains(reply.Body, `agent \"b\"`) {
+			t.Errorf("%s of a mailbox elsewhere: %s", method, reply.Body)
+		}
+	}
+
+	c.Want(200, "POST", "/mailbox/jobs", "")
+	largest := strings.Repeat("x", 16<<20)
+	accepted(t, a, "PUT", "/mailbox/jobs", "body="+largest)
+	accepted(t, a, "PUT", "/mailbox/jobs?key=-1", `[{"body":"MQ==","headers":{"n":9007199254740993}},{"body":"Mg=="}]`)
+	reply, _ := a.Try("PUT", "/mailbox/jobs?delay=1h", "body=later")
+	comesToHold(t, c, "jobs", largest, "1", "2", "later")
+	if id := c.Messages("jobs")[3].ID; reply.Status == 200 && !strings.Contains(reply.Body, id) {
+		t.Errorf("the put answered %s, and the message is %s", reply.Body, id)
+	}
+	first := agenttest.Get[agenttest.Message](c, "/mailbox/jobs")
+	if string(first.Headers["n"]) != "9007199254740993" || c.Stats("jobs").Delayed != 1 {
+		t.Errorf("the key, the headers or the delay did not arrive: %.200v", first)
+	}
+}
+
+func TestClusterCopies(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b", "c")
+	a, b, c := agents[0], agents[1], agents[2]
+	for _, holder := range []*agenttest.Agent{b, c} {
+		holder.Want(200, "POST", "/mailbox/both", "")
+		holder.Want(200, "PUT", "/mailbox/:subscribe", "reply_to=both&correlation_id=news/%23")
+		holder.Want(200, "POST", "/mailbox/marker", "") // known only after the binding
+	}
+	agenttest.Converge(agents...)
+
+	// Vega gives each a copy.
+	accepted(t, a, "PUT", "/mailbox/both", "body=put")
+	accepted(t, a, "PUT", "/mailbox/:publish", "correlation_id=news/today&body=published")
+	comesToHold(t, b, "both", "put", "published")
+	comesToHold(t, c, "both", "put", "published")
+
+	// Every other way in gives one: here if it can, or else to a holder that is alive.
+	accepted(t, b, "POST", "/messages/both", "local")
+	c.Stop()
+	a.Sees("c", "left")
+	accepted(t, a, "POST", "/messages/both", "mqs")
+	accepted(t, a, "PUT", "/q/default/both", "keuss")
+	talkLines(t, a, "m publish --confirm news/today line", "m ok ")
+	comesToHold(t, b, "both", "put", "published", "local", "mqs", "keuss", "line")
+	c.Start()
+	drained(t, a, b)
+	comesToHold(t, c, "both", "put", "published")
+}
+
+func TestClusterRefusals(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b")
+	a, b := agents[0], agents[1]
+	b.Want(200, "POST", "/mailbox/small", `{"max_messages":2,"max_body_bytes":5}`)
+	accepted(t, a, "PUT", "/mailbox/small", "body=1")
+
+	// In time, they go to the producer.
+	refusedInTime(t, a, 413, "/mailbox/small", "body=too+long")
+	refusedInTime(t, a, 429, "/mailbox/small", `[{},{}]`)
+
+	// Later, "full" is retried and the rest is undeliverable.
+	b.Stop()
+	a.Sees("b", "left")
+	for _, body := range []string{"2", "too+long", "3"} {
+		a.Want(202, "PUT", "/mailbox/small", "body="+body)
+	}
+	b.Start()
+	comesToHold(t, a, ":undeliverable", "too long")
+	comesToHold(t, b, "small", "1", "2")
+	if reason := string(a.Messages(":undeliverable")[0].Headers["lyra-reason"]); !strings.Contains(reason, "max_body_bytes") {
+		t.Errorf("the reason is %s", reason)
+	}
+	b.Want(200, "PATCH", "/mailbox/small", `{"max_messages":null,"max_body_bytes":null}`)
+	a.Want(200, "POST", "/mailbox/:undeliverable/redrive", "")
+	comesToHold(t, b, "small", "1", "2", "3", "too long")
+	comesToHold(t, a, ":undeliverable")
+
+	// An outbox goes with its route.
+	b.Want(200, "DELETE", "/mailbox/small", "")
+	agenttest.Eventually(t, "the outbox has gone", func() bool {
+		return !strings.Contains(a.Want(200, "GET", "/mailbox?system=1", "").Body, ":outbox/")
+	})
+}
+
+func TestClusterAgentsComeAndGo(t *testing.T) {
+	t.Parallel()
+	a := agenttest.Member(t, "a", nil)
+	b := agenttest.Member(t, "b", a)
+	c := agenttest.Member(t, "c", b)
+	for _, agent := range []*agenttest.Agent{c, b, a} { // each before the one that it joins
+		agent.Start()
+	}
+	b.Want(200, "POST", "/mailbox/jobs", "")
+	agenttest.Converge(a, b, c)
+
+	// An agent that starts alone remembers the routes, and has no -join to go by.
+	for _, agent := range []*agenttest.Agent{b, c, a} {
+		agent.Kill()
+	}
+	a.Start()
+	a.Want(202, "PUT", "/mailbox/jobs", "body=waited")
+	a.Kill()
+	a.Start()
+	if row := a.Sees("b", "dead"); row.Outbox != 1 || row.Mailboxes != 1 {
+		t.Errorf("a sees %+v", row)
+	}
+
+	for range 2 { // the second time, before anyone has seen it die
+		b.Kill()
+		b.ClusterPort, b.PeerPort = agenttest.FreePort(), agenttest.FreePort()
+		b.Start()
+		agenttest.Converge(a, b)
+	}
+	c.Start()
+	agenttest.Converge(a, b, c)
+	comesToHold(t, b, "jobs", "waited")
+	accepted(t, c, "PUT", "/mailbox/jobs", "body=moved")
+	comesToHold(t, b, "jobs", "waited", "moved")
+}
+
+func TestClusterForget(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b", "c")
+	a, b, c := agents[0], agents[1], agents[2]
+	b.Want(200, "POST", "/mailbox/jobs", "")
+	b.Want(200, "POST", "/mailbox/orphan", "")
+	agenttest.Converge(agents...)
+	a.Want(409, "DELETE", "/agents/b", "")
+	a.Want(409, "DELETE", "/agents/a", "")
+	a.Want(404, "DELETE", "/agents/nobody", "")
+
+	// b comes back at its address with an empty disk, and so is another agent.
+	b.Kill()
+	a.Want(202, "PUT", "/mailbox/jobs", "body=before")
+	c.Want(202, "PUT", "/mailbox/orphan", "body=orphaned")
+	if err := os.RemoveAll(b.Dir); err != nil {
+		t.Fatal(err)
+	}
+	b.Start()
+	b.Want(200, "POST", "/mailbox/jobs", "")
+	a.Sees("b", "dead")
+	c.Sees("b", "dead")
+	agenttest.Converge(agents...)
+	a.Want(202, "PUT", "/mailbox/jobs", "body=after") // a copy for each b
+	comesToHold(t, b, "jobs", "after")
+
+	a.Want(200, "DELETE", "/agents/b", "")
+	comesToHold(t, b, "jobs", "after", "before")
+	comesToHold(t, a, ":undeliverable", "after") // b has that one already
+	comesToHold(t, c, ":undeliverable", "orphaned")
+	c.Want(404, "PUT", "/mailbox/orphan", "body=x")
+	if rows := agenttest.Get[[]agenttest.Peer](c, "/agents"); len(rows) != 3 {
+		t.Errorf("c lists %+v", rows)
+	}
+	b.Want(200, "POST", "/mailbox/orphan", "")
+	c.Want(200, "POST", "/mailbox/:undeliverable/redrive", "")
+	comesToHold(t, b, "orphan", "orphaned")
+}
+
+func TestClusterASilentAgentHoldsUpNoOther(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b", "c")
+	a, b, c := agents[0], agents[1], agents[2]
+	b.Want(200, "POST", "/mailbox/slow", "")
+	c.Want(200, "POST", "/mailbox/quick", "")
+	agenttest.Converge(agents...)
+
+	b.Signal(syscall.SIGSTOP)
+	var sent []string
+	for i := range 3 { // more than a courier's window
+		sent = append(sent, fmt.Sprint(i, strings.Repeat("x", 5<<20)))
+		a.Want(202, "PUT", "/mailbox/slow", "body="+sent[i])
+	}
+	accepted(t, a, "PUT", "/mailbox/quick", "body=through")
+	comesToHold(t, c, "quick", "through")
+	a.Sees("b", "dead")
+
+	// Outboxes obey the floor.
+	a.Stop()
+	a.Args = append(a.Args, "-min-free-disk", "1EiB")
+	a.Start()
+	a.Want(507, "PUT", "/mailbox/slow", "body=no+room")
+	b.Signal(syscall.SIGCONT)
+	drained(t, a)
+	comesToHold(t, b, "slow", sent...)
+}
+
+func TestClusterAWrongKeyGetsNothing(t *testing.T) {
+	t.Parallel()
+	a := agenttest.Cluster(t, "a")[0]
+	a.Want(200, "POST", "/mailbox/secret", "")
+	stranger := agenttest.Member(t, "stranger", a)
+	stranger.Args = append(stranger.Args, "-cluster-key-file", agenttest.KeyFile(t, "the key of some other cluster"))
+	stranger.Start()
+	agenttest.Eventually(t, "both logs say why", func() bool {
+		return strings.Contains(a.Log(), "not encrypted with this cluster's key") && strings.Contains(stranger.Log(), "another cluster key")
+	})
+	stranger.Want(404, "PUT", "/mailbox/secret", "body=x")
+	if rows := agenttest.Get[[]agenttest.Peer](a, "/agents"); len(rows) != 1 {
+		t.Errorf("a lists %+v", rows)
+	}
+
+	certificate, _, _ := testCertificate(t)
+	for _, certificates := range [][]tls.Certificate{nil, {certificate}} {
+		conn, err := tls.Dial("tcp", agenttest.Address(a.PeerPort), &tls.Config{InsecureSkipVerify: true, NextProtos: []string{"h2"}, Certificates: certificates})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if got, err := io.ReadAll(conn); len(got) > 0 || err == nil {
+			t.Errorf("the peer port answered %q, %v", got, err)
+		}
+		_ = conn.Close()
+	}
+	agenttest.Eventually(t, "the log says why", func() bool { return strings.Contains(a.Log(), "did not show this cluster's key") })
+}
+
+func TestClusterKeyFiles(t *testing.T) {
+	t.Parallel()
+	a := agenttest.Cluster(t, "a")[0]
+	b := agenttest.Member(t, "b", a)
+	b.Args = append(b.Args, "-cluster-key-file", agenttest.KeyFile(t, "\ufeffthe key of the tests' cluster\r\n"))
+	b.Start()
+	agenttest.Converge(a, b)
+
+	for want, args := range map[string][]string{
+		"needs 16 or more": {"-cluster-key-file", agenttest.KeyFile(t, "short\n")},
+		"-cluster-port":    {"-cluster-port", fmt.Sprint(a.ClusterPort)},
+		"-peer-port":       {"-peer-port", fmt.Sprint(a.PeerPort)},
+	} {
+		c := agenttest.Member(t, "c", nil)
+		c.Args = append(c.Args, args...)
+		wantOneLine(t, c, want)
+	}
+}
+
+func TestClusterAPartitionHealsByItself(t *testing.T) {
+	t.Parallel()
+	agenttest.InSandbox(t, func(sandbox agenttest.Sandbox) {
+		agents := sandbox.Members("a", "b", "c")
+		a, b, c := agents[0], agents[1], agents[2]
+		for _, agent := range agents {
+			agent.Start()
+			agent.Want(200, "POST", "/mailbox/on-"+agent.Name, "")
+		}
+		agenttest.Converge(agents...)
+		for _, other := range []*agenttest.Agent{b, c} {
+			sandbox.Cut(a, other)
+			sandbox.Cut(other, a)
+		}
+		a.Want(202, "PUT", "/mailbox/on-b", "body=1")
+		b.Want(202, "PUT", "/mailbox/on-a", "body=2")
+		c.Want(200, "POST", "/mailbox/meanwhile", "")
+		for _, other := range []*agenttest.Agent{b, c} {
+			a.Sees(other.Name, "dead")
+			other.Sees("a", "dead")
+		}
+		sandbox.Heal()
+		agenttest.Converge(agents...)
+		accepted(t, a, "PUT", "/mailbox/meanwhile", "body=3")
+		drained(t, agents...)
+		comesToHold(t, b, "on-b", "1")
+		comesToHold(t, a, "on-a", "2")
+		comesToHold(t, c, "meanwhile", "3")
+	})
+}
