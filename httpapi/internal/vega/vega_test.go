@@ -1,7 +1,6 @@
 package vega
 
 import (
-	"cmp"
 	"encoding/json"
 	"net/http"
 	"strings"
@@ -14,7 +13,7 @@ import (
 )
 
 func handler(t testing.TB, config routing.Config) http.Handler {
-	config.Name = cmp.Or(config.Name, "here")
+	config.Name = "here"
 	mux := web.NewMux(webtest.Router(t, config), nil, false)
 	Register(mux)
 	return mux
