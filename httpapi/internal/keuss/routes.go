@@ -23,6 +23,7 @@ type api struct {
 // Register adds the API's routes. If there are namespaces, no others exist.
 func Register(mux *web.Mux, namespaces []string) {
 	a := &api{namespaces: namespaces, consumers: consumers{byQueue: map[string]map[*consumer]bool{}}}
+	a.registerExchanges(mux)
 	mux.Handle(http.MethodGet, "/q", a.listNamespaces)
 	mux.Handle(http.MethodGet, "/q/:ns", a.listQueues)
 	for _, r := range []struct {
