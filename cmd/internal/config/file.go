@@ -1,7 +1,7 @@
 package config
 
 import (
-	"errors"
+	"bytes"
 	"flag"
 	"fmt"
 	"maps"
@@ -14,6 +14,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
+	"github.com/lyra-mq/lyra/routing"
 	"github.com/lyra-mq/lyra/routing/access"
 )
 
@@ -22,16 +23,8 @@ type File struct {
 	Users []access.User
 	// Namespaces are the only ones that the Keuss API has, unless there are none.
 	Namespaces []string
-}
-
-// table is a TOML table whose values are decoded one by one, which is how each
-// error gets the line of its key.
-type table map[string]toml.Primitive
-
-// document is a parsed file.
-type document struct {
-	meta toml.MetaData
-	path string
+	// Exchanges are by ID.
+	Exchanges map[string]routing.Exchange
 }
 
 func (f *File) load(path string, flags *flag.FlagSet) error {
@@ -44,16 +37,22 @@ func (f *File) load(path string, flags *flag.FlagSet) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
-	var top table
-	d := document{path: path}
-	if d.meta, err = toml.Decode(string(text), &top); err != nil {
-		return d.locate(err)
+	if bytes.IndexByte(text, 0) >= 0 {
+		return fmt.Errorf("%s holds NUL bytes, as UTF-16 without a byte-order mark does; save it as UTF-8", path)
+	}
+	// A selector of several lines must not differ by the editor that saved it.
+	d, err := parse(path, strings.ReplaceAll(string(text), "\r\n", "\n"))
+	if err != nil {
+		return err
 	}
 	set := alreadySet(flags)
-	for _, key := range slices.Sorted(maps.Keys(top)) {
-		switch value := top[key]; key {
+	for _, key := range slices.Sorted(maps.Keys(d.top)) {
+		switch value := d.top[key]; key {
 		case "users":
 			f.Users, err = d.users(value)
+		case "namespaces":
+			f.Namespaces, err = d.namespaces(value)
+		case "exchanges": // after the namespaces
 		default:
 			err = d.flag(flags, set, key, value)
 		}
@@ -61,58 +60,8 @@ func (f *File) load(path string, flags *flag.FlagSet) error {
 			return err
 		}
 	}
-	return nil
-}
-
-func (d *document) locate(err error) error {
-	if e, ok := errors.AsType[toml.ParseError](err); ok {
-		return fmt.Errorf("%s, line %d: %s", d.path, e.Position.Line, e.Message)
-	}
-	return fmt.Errorf("%s: %w", d.path, err)
-}
-
-// visitor has the library call it with a value. An error that it returns comes
-// back with the line of that value's key.
-type visitor func(value any) error
-
-func (v visitor) UnmarshalTOML(value any) error { return v(value) }
-
-func (d *document) visit(value toml.Primitive, v visitor) error {
-	if err := d.meta.PrimitiveDecode(value, &v); err != nil {
-		return d.locate(err)
-	}
-	return nil
-}
-
-// reject returns an error at the line of a value.
-func (d *document) reject(value toml.Primitive, format string, args ...any) error {
-	return d.visit(value, func(any) error { return fmt.Errorf(format, args...) })
-}
-
-// field decodes a value that must be of target's type, which the error calls want.
-func field[T any](d *document, key string, value toml.Primitive, target *T, want string) error {
-	if d.meta.PrimitiveDecode(value, target) != nil {
-		return d.reject(value, "%s must be %s", key, want)
-	}
-	return nil
-}
-
-// members visits a table in the order of its keys.
-func (d *document) members(what string, value toml.Primitive, member func(key string, value toml.Primitive) error) error {
-	var t table
-	err := d.visit(value, func(v any) error {
-		if _, ok := v.(map[string]any); !ok {
-			return fmt.Errorf("%s must be a table", what)
-		}
-		return nil
-	})
-	if err == nil {
-		err = field(d, what, value, &t, "a table")
-	}
-	for _, key := range slices.Sorted(maps.Keys(t)) {
-		if err == nil {
-			err = member(key, t[key])
-		}
+	if value, ok := d.top["exchanges"]; ok {
+		f.Exchanges, err = exchangeReader{d, f.Namespaces}.exchanges(value)
 	}
 	return err
 }
@@ -122,6 +71,9 @@ func (d *document) flag(flags *flag.FlagSet, set map[string]bool, key string, va
 	name := strings.ReplaceAll(key, "_", "-")
 	if flags.Lookup(name) == nil || isCommand(name) || name == "config" {
 		return d.reject(value, "unknown key %q", key)
+	}
+	if _, twice := d.top[name]; twice && name != key {
+		return d.reject(value, "%s and %s are the same setting; keep one", key, name)
 	}
 	if set[name] {
 		return nil
