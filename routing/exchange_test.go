@@ -22,6 +22,7 @@ type exchangeRig struct {
 	*Session
 	t      *testing.T
 	config Config
+	dir    string
 }
 
 func newExchangeRig(t *testing.T, config Config) *exchangeRig {
@@ -30,15 +31,9 @@ func newExchangeRig(t *testing.T, config Config) *exchangeRig {
 }
 
 func startExchangeRig(t *testing.T, config Config) *exchangeRig {
-	st, err := store.Open(store.Options{Dir: t.TempDir()})
-	config.Store = st
-	g := &exchangeRig{t: t, config: config}
-	g.ok(err)
+	g := &exchangeRig{t: t, config: config, dir: t.TempDir()}
 	g.start()
-	t.Cleanup(func() {
-		g.router.Close()
-		g.ok(st.Close())
-	})
+	t.Cleanup(g.stop)
 	return g
 }
 
@@ -49,14 +44,22 @@ func (g *exchangeRig) ok(err error) {
 }
 
 func (g *exchangeRig) start() {
+	st, err := store.Open(store.Options{Dir: g.dir})
+	g.ok(err)
+	g.config.Store = st
 	router, err := Start(g.config)
 	g.ok(err)
 	g.Session, err = router.Open(g.t.Context(), Login{})
 	g.ok(err)
 }
 
-func (g *exchangeRig) restart() {
+func (g *exchangeRig) stop() {
 	g.router.Close()
+	g.ok(g.config.Store.Close())
+}
+
+func (g *exchangeRig) restart() {
+	g.stop()
 	g.start()
 }
 
