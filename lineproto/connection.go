@@ -91,7 +91,7 @@ func looksLikeHTTP(line string) bool {
 
 // brokenID is the request ID of a line that did not end.
 func brokenID(line string) string {
-	if id, _, ok := strings.Cut(line, " "); ok && id != "" && len(id) <= maxIDBytes {
+	if id, _, ok := strings.Cut(line, " "); ok && usableID(id) {
 		return id
 	}
 	return noID

@@ -231,7 +231,7 @@ func TestStopEndsEveryConnection(t *testing.T) {
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
 	idle, stalled, midLine := a.dial(), a.dial(), a.dial()
 	stalled.do("c", "consume", "q e --manual-ack")
-	idle.fill("e", 1000, kilobyte)
+	idle.fill(1000, kilobyte)
 	midLine.write("p ping\nm publish e unfinis")
 	midLine.want("p ok ")
 	a.restart()

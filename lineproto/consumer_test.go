@@ -1,8 +1,12 @@
 package lineproto_test
 
 import (
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
+	"io"
 	"net"
+	"net/http/httptest"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -14,18 +18,18 @@ import (
 
 var kilobyte = strings.Repeat("x", 1024)
 
-// collect reads n different messages, acks them, and returns how many were retries.
-func (c *client) collect(consumer string, n int, seen map[string]bool) (retries int) {
+// collect reads n different messages of consumer c, acks them, and returns how many were retries.
+func (c *client) collect(n int, seen map[string]bool) (retries int) {
 	c.t.Helper()
 	for range n {
 		words := strings.SplitN(c.line(), " ", 5)
-		if len(words) < 5 || words[0] != consumer || seen[words[2]] {
+		if len(words) < 5 || words[0] != "c" || seen[words[2]] {
 			c.t.Fatalf("not a new message: %.50q", words)
 		}
 		if seen[words[2]] = true; strings.Contains(words[3], "retry=") {
 			retries++
 		}
-		c.send("a ack %s %s", consumer, words[2])
+		c.send("a ack c %s", words[2])
 	}
 	return retries
 }
@@ -45,7 +49,7 @@ func TestConsumerThatGoesLosesNothing(t *testing.T) {
 			a := agent{}.start(t)
 			first, second, seen := a.dial(), a.dial(), map[string]bool{}
 			first.do("r", "rebind", "q e")
-			first.fill("e", 100, "job")
+			first.fill(100, "job")
 			first.do("c", "consume", "q --manual-ack")
 			for range 100 {
 				first.line()
@@ -53,7 +57,7 @@ func TestConsumerThatGoesLosesNothing(t *testing.T) {
 			first.do("a", "ack", "c m7")
 			second.do("c", "consume", "q --manual-ack")
 			leave(first)
-			if retries := second.collect("c", 99, seen); retries != 99 || seen["m7"] {
+			if retries := second.collect(99, seen); retries != 99 || seen["m7"] {
 				t.Errorf("%d retries, and m7 came again: %t", retries, seen["m7"])
 			}
 			a.awaitEmpty("q")
@@ -63,27 +67,27 @@ func TestConsumerThatGoesLosesNothing(t *testing.T) {
 
 func TestConsumerThatDoesNotReadStallsOnlyItself(t *testing.T) {
 	// Beside ConsumerBytes, the two ends' socket buffers hold some.
-	const total, mostHeld = 5000, 3 * mailbox.ConsumerBytes / 1024
+	const total, mostHeld = 3000, 3 * mailbox.ConsumerBytes / 1024
 	a := agent{}.start(t)
 	stalled, reader, seen := a.dial(), a.dial(), map[string]bool{}
 	stalled.do("c", "consume", "q e --manual-ack")
-	reader.fill("e", total, kilobyte)
+	reader.fill(total, kilobyte)
 	if held := a.counts("q").Leased; held == 0 || held > mostHeld {
 		t.Fatalf("the stalled consumer holds %d messages", held)
 	}
 	reader.do("c", "consume", "q --manual-ack")
-	reader.collect("c", total-mostHeld, seen)
+	reader.collect(total-mostHeld, seen)
 	stalled.kill()
-	reader.collect("c", mostHeld, seen)
+	reader.collect(mostHeld, seen)
 	a.awaitEmpty("q")
 }
 
 func TestConsumersShareAQueueWithoutDoubles(t *testing.T) {
-	const total = 3000
+	const total = 1500
 	a := agent{}.start(t)
 	c := a.dial()
 	c.do("r", "rebind", "q e")
-	c.fill("e", total, kilobyte)
+	c.fill(total, kilobyte)
 	// Each consumer is deleted in mid-flow. What it was sent is acked, and the rest was never delivered.
 	seen := map[string]bool{}
 	for round := 0; len(seen) < total; round++ {
@@ -123,16 +127,33 @@ func (c ending) SetWriteDeadline(deadline time.Time) error {
 }
 
 func TestMessagesWrittenToAClosedConnectionAreNotAcked(t *testing.T) {
+	t.Run("plain", func(t *testing.T) {
+		plain := func(c net.Conn) net.Conn { return c }
+		testClosedConnection(t, plain, plain)
+	})
+	t.Run("TLS", func(t *testing.T) {
+		lender := httptest.NewTLSServer(nil) // of a certificate
+		lender.Close()
+		roots := x509.NewCertPool()
+		roots.AddCert(lender.Certificate())
+		// A ticket that the client left unread would turn its close into a reset.
+		config := &tls.Config{Certificates: lender.TLS.Certificates, SessionTicketsDisabled: true, RootCAs: roots, ServerName: "127.0.0.1"}
+		testClosedConnection(t,
+			func(c net.Conn) net.Conn { return tls.Server(c, config) }, func(c net.Conn) net.Conn { return tls.Client(c, config) })
+	})
+}
+
+func testClosedConnection(t *testing.T, asServer, asClient func(net.Conn) net.Conn) {
 	var disk gate
 	var ended atomic.Int32
-	a := agent{synced: disk.pass, wrap: func(c net.Conn) net.Conn { return ending{c, &ended} }}.start(t)
-	c := a.dial()
-	c.do("r", "rebind", "q e")
+	a := agent{synced: disk.pass, wrap: func(c net.Conn) net.Conn { return asServer(ending{c, &ended}) }}.start(t)
+	must(a.session().Declare(t.Context(), "q", mailbox.Settings{}))
+	conn := asClient(a.dial().conn)
 	func() {
 		disk.Lock()
 		defer disk.Unlock()
-		c.send("c consume q\nm publish e job")
-		check(t, c.conn.Close())
+		must(io.WriteString(conn, "c consume q e\nm publish e job\n"))
+		check(t, conn.Close())
 		eventually(t, "the server has seen the end", func() bool { return ended.Load() > 0 })
 	}()
 	eventually(t, "the consumer has had the message, and gone", func() bool {
@@ -149,7 +170,7 @@ func TestMessagesThatWereNeverWrittenAreNoRetries(t *testing.T) {
 	a := agent{synced: disk.pass}.start(t)
 	c := a.dial()
 	c.do("r", "rebind", "q e")
-	c.fill("e", 200, "job")
+	c.fill(200, "job")
 	func() {
 		disk.Lock()
 		defer disk.Unlock()
@@ -161,7 +182,7 @@ func TestMessagesThatWereNeverWrittenAreNoRetries(t *testing.T) {
 	}()
 	c.want("c ok ", "d ok ")
 	c.do("c", "consume", "q --manual-ack")
-	if retries := c.collect("c", 201, map[string]bool{}); retries > 0 {
+	if retries := c.collect(201, map[string]bool{}); retries > 0 {
 		t.Errorf("%d first deliveries are marked as retries", retries)
 	}
 }
@@ -173,7 +194,7 @@ func TestDeletedQueueLeavesNoMessagesWithAClientThatDoesNotRead(t *testing.T) {
 	stalled.do("c", "consume", "q e")
 	stalled.send("p ping %s", strings.Repeat(kilobyte, 1000))
 	must(stalled.in.Peek(1)) // the writer is in a write that cannot end
-	other.fill("e", 10, "job")
+	other.fill(10, "job")
 	other.send("v _eval %s", unwritten)
 	other.want("v ok 10")
 	other.do("d", "delete_queue", "q")

@@ -203,12 +203,12 @@ func (c *client) wantEnd() {
 // kill resets the connection, as the death of a process with unread input does.
 func (c *client) kill() { _, _ = c.conn.SetLinger(0), c.conn.Close() }
 
-// fill publishes messages m0, m1 and so on, and waits until they are synced.
-func (c *client) fill(event string, n int, body string) {
+// fill publishes messages m0, m1 and so on to event e, and waits until they are synced.
+func (c *client) fill(n int, body string) {
 	c.t.Helper()
 	var lines strings.Builder
 	for i := range n {
-		fmt.Fprintf(&lines, "m%d publish %s %s\n", i, event, body)
+		fmt.Fprintf(&lines, "m%d publish e %s\n", i, body)
 	}
 	c.write(lines.String())
 	c.wantQuiet()

@@ -35,13 +35,17 @@ func parseRequest(line string) (r request, err error) {
 		r.confirm, r.data = true, rest
 	}
 	switch {
-	case r.id == "" || len(r.id) > maxIDBytes || strings.ContainsAny(r.id, "\t\r"):
+	case !usableID(r.id):
 		r.id = noID
 		return r, malformed("bad-request-id", "a request ID is 1 to %d bytes, without tabs", maxIDBytes)
 	case r.action != "publish" && len(r.data) > maxArgumentBytes:
 		return r, malformed("arguments-too-long", "arguments take at most %d bytes", maxArgumentBytes)
 	}
 	return r, nil
+}
+
+func usableID(id string) bool {
+	return id != "" && len(id) <= maxIDBytes && !strings.ContainsAny(id, "\t\r")
 }
 
 // words splits at spaces only: other white space is an error in a name, not a separator.

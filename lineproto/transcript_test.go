@@ -153,7 +153,7 @@ func FuzzConnection(f *testing.F) {
 		f.Add(all)
 	}
 	for _, seed := range []string{
-		"", "\n", " \n", "x", "\xff\x00 publish \xff \xff\n", "POST / HTTP/1.1\r\n", "e _eval [,]\ne _eval [\n",
+		"", "\n", " \n", "x", "\r ", "\xff\x00 publish \xff \xff\n", "POST / HTTP/1.1\r\n", "e _eval [,]\ne _eval [\n",
 		"c consume q e --manual-ack\nm publish e \r\r\nd delete_queue q\n", "r rebind q a --remove-mask ( \\ *\n",
 	} {
 		f.Add(seed)
