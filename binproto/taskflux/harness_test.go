@@ -70,7 +70,7 @@ func start(t testing.TB, s setup) *agent {
 		for conn, err := listener.AcceptTCP(); err == nil; conn, err = listener.AcceptTCP() {
 			serving.Go(func() {
 				server.ServeConn(ctx, trickling{conn, s.trickle})
-				_ = conn.CloseWrite()
+				_, _ = conn.CloseWrite(), conn.SetReadDeadline(time.Time{})
 				_, _ = io.Copy(io.Discard, conn) // or a reset might overtake the last reply
 				_ = conn.Close()
 			})
