@@ -36,7 +36,7 @@ func (m *Mailbox) Consume(consume Consume) *Consumer {
 	k := &Consumer{mailbox: m, waiter: waiter{
 		Waiter: mailbox.Waiter{Max: max(consume.Prefetch, 1), Holder: m.registry.NewHolder(), Standing: true},
 		who:    consume.Who, patient: true, deliver: consume.Deliver, unsent: consume.Unsent,
-		ended: func(_ []mailbox.Delivery, err error) { consume.Ended(err) },
+		ended: func(_ parcel, err error) { consume.Ended(err) },
 	}}
 	m.send(&k.waiter)
 	return k

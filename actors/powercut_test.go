@@ -119,7 +119,7 @@ func (p *promises) work(ctx context.Context, m *Mailbox, prefix string) {
 func (p *promises) check(t *testing.T, mailboxes ...*Mailbox) string {
 	found := map[string]int{}
 	for _, m := range mailboxes {
-		all, err := m.Peek(t.Context(), mailbox.ID{}, 1<<30)
+		all, err := m.Peek(t.Context(), mailbox.ID{}, 1<<30, nil)
 		must(t, err)
 		for _, d := range all {
 			body := string(d.Body)

@@ -49,6 +49,10 @@ type Registry struct {
 	holders atomic.Uint64
 	running sync.WaitGroup
 
+	// Callers read large messages themselves, and must be done before the store closes.
+	readers    sync.RWMutex
+	unreadable bool
+
 	mu         sync.RWMutex
 	byName     map[string]*Mailbox
 	byNumber   map[uint64]*Mailbox
@@ -118,6 +122,9 @@ func (r *Registry) Close() {
 	r.mu.Unlock()
 	r.running.Wait()
 	r.system.Shutdown()
+	r.readers.Lock()
+	defer r.readers.Unlock()
+	r.unreadable = true
 }
 
 var errStopping = mailbox.ErrUnavailable.With("the agent is stopping")

@@ -100,26 +100,33 @@ func (m *Mailbox) Purge(ctx context.Context) (int, error) {
 // Peek returns messages by order of arrival without leasing them, starting
 // after an ID of this mailbox's, or after the zero ID. It may return fewer than
 // limit when they are large.
-func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
-	return ask(ctx, m, func(c *core) []mailbox.Delivery { return c.fetchAll(c.state.Peek(after.Seq(), limit)) })
+func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int, room Room) ([]mailbox.Delivery, error) {
+	for {
+		p, err := ask(ctx, m, func(c *core) parcel { return c.packAll(c.state.Peek(after.Seq(), limit), false) })
+		if err != nil {
+			return nil, err
+		}
+		// None must mean that there are no more, not that these have just gone.
+		if deliveries, err := m.unpack(p, room); len(deliveries) > 0 || err != nil || p.bytes == 0 {
+			return deliveries, err
+		}
+	}
 }
 
 // Claim is like Peek, but leases the ready messages to a holder, in spite of
 // waiters or a pause. It is for moving messages: see Put.Replaces.
 func (m *Mailbox) Claim(holder mailbox.Holder, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
 	return ask(context.Background(), m, func(c *core) []mailbox.Delivery {
-		return c.fetchAll(c.state.Claim(c.now.Time, holder, after.Seq(), limit))
+		return c.packAll(c.state.Claim(c.now.Time, holder, after.Seq(), limit), true).deliveries
 	})
 }
 
-func (c *core) fetchAll(views []mailbox.View) []mailbox.Delivery {
-	deliveries := make([]mailbox.Delivery, 0, len(views))
+func (c *core) packAll(views []mailbox.View, whole bool) parcel {
+	p := parcel{deliveries: make([]mailbox.Delivery, 0, len(views))}
 	for _, view := range views {
-		if d, ok := c.fetch(view); ok {
-			deliveries = append(deliveries, d)
-		}
+		c.pack(&p, view, whole)
 	}
-	return deliveries
+	return p
 }
 
 type keepRequest struct{ unanswered }
@@ -138,23 +145,6 @@ func (r configureRequest) serve(c *core) {
 		c.startDedup()
 	}
 	c.dedup = r.settings.Dedup
-}
-
-func (c *core) startDedup() {
-	for _, m := range c.unsynced() {
-		for _, p := range m.pending {
-			if put, ok := p.(*putRequest); ok {
-				for i, stored := range put.stored {
-					c.state.Remember(stored.Seq, put.Messages[i].Body)
-				}
-			}
-		}
-	}
-	reader := c.store.NewReader()
-	defer reader.Close()
-	if err := c.rememberBodies(reader); err != nil {
-		c.store.Fail(err)
-	}
 }
 
 type abandonRequest struct{ reply }

@@ -24,7 +24,8 @@ type Take struct {
 	// Holder makes the leases last until Release instead.
 	Holder mailbox.Holder
 	// Who is shown among the mailbox's waiters.
-	Who string
+	Who  string
+	Room Room
 }
 
 // waiter is a take or a consumer, as the actor sees it.
@@ -37,10 +38,10 @@ type waiter struct {
 	// A take gets one call of ended, with its messages if it has any.
 	// A consumer gets any number of calls of deliver first.
 	deliver func([]mailbox.Delivery)
-	ended   func([]mailbox.Delivery, error)
+	ended   func(parcel, error)
 	unsent  func() []mailbox.Delivery
 
-	gathered []mailbox.Delivery
+	gathered parcel
 	listed   bool // in core.served
 }
 
@@ -48,14 +49,14 @@ type waiter struct {
 // ends, messages that were already on their way go back uncounted.
 func (m *Mailbox) Take(ctx context.Context, take Take) ([]mailbox.Delivery, error) {
 	type result struct {
-		deliveries []mailbox.Delivery
-		err        error
+		parcel
+		err error
 	}
 	results := make(chan result, 1)
 	w := &waiter{
 		Waiter: mailbox.Waiter{Max: max(take.Max, 1), Lease: take.Lease, Holder: take.Holder},
 		who:    take.Who, patient: take.Wait > 0,
-		ended: func(deliveries []mailbox.Delivery, err error) { results <- result{deliveries, err} },
+		ended: func(p parcel, err error) { results <- result{p, err} },
 	}
 	m.send(w)
 
@@ -75,11 +76,18 @@ func (m *Mailbox) Take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 		m.send(cancelRequest{waiter: w})
 		r = <-results
 	}
-	if ctx.Err() != nil {
-		m.Return(r.deliveries)
-		return nil, context.Cause(ctx)
+	if r.err != nil {
+		return nil, r.err
 	}
-	return r.deliveries, r.err
+	var deliveries []mailbox.Delivery
+	err := context.Cause(ctx)
+	if err == nil {
+		deliveries, err = m.unpack(r.parcel, take.Room)
+	}
+	if err != nil {
+		m.Return(r.deliveries)
+	}
+	return deliveries, err
 }
 
 // Return puts back messages that never reached their consumer, uncounted.
@@ -111,12 +119,12 @@ func (w *waiter) serve(c *core) {
 	}
 }
 
-func (w *waiter) fail(err error) { w.end(nil, err) }
+func (w *waiter) fail(err error) { w.end(parcel{}, err) }
 
-func (w *waiter) end(deliveries []mailbox.Delivery, err error) {
+func (w *waiter) end(p parcel, err error) {
 	if ended := w.ended; ended != nil {
 		w.ended = nil
-		ended(deliveries, err)
+		ended(p, err)
 	}
 }
 
@@ -124,9 +132,7 @@ func (w *waiter) end(deliveries []mailbox.Delivery, err error) {
 func (c *core) dispatch() {
 	for key, view := range c.state.Dispatch(c.now.Time) {
 		w := c.waiters[key]
-		if d, ok := c.fetch(view); ok {
-			w.gathered = append(w.gathered, d)
-		}
+		c.pack(&w.gathered, view, w.Standing)
 		c.list(w)
 	}
 }
@@ -147,12 +153,12 @@ func (c *core) cancel(w *waiter) {
 func (c *core) handOver() {
 	for _, w := range c.served {
 		gathered := w.gathered
-		w.gathered, w.listed = nil, false
+		w.gathered, w.listed = parcel{}, false
 		if !w.Standing {
 			c.forget(w)
 			w.end(gathered, nil)
-		} else if len(gathered) > 0 && w.ended != nil {
-			w.deliver(gathered)
+		} else if len(gathered.deliveries) > 0 && w.ended != nil {
+			w.deliver(gathered.deliveries)
 		}
 	}
 	clear(c.served)
@@ -193,8 +199,8 @@ type releaseRequest struct {
 
 func (r *releaseRequest) serve(c *core) {
 	if w := r.consumer; w != nil {
-		unsent := w.gathered
-		if w.gathered = nil; w.unsent != nil {
+		unsent := w.gathered.deliveries
+		if w.gathered = (parcel{}); w.unsent != nil {
 			unsent = append(unsent, w.unsent()...)
 		}
 		for _, d := range unsent {
@@ -204,7 +210,7 @@ func (r *releaseRequest) serve(c *core) {
 	c.state.Release(c.now.Time, r.holder)
 	if w := r.consumer; w != nil {
 		c.forget(w)
-		w.end(nil, nil)
+		w.end(parcel{}, nil)
 	}
 	r.await(c)
 }

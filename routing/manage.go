@@ -125,7 +125,7 @@ func (s *Session) Peek(ctx context.Context, name string, after mailbox.ID, limit
 	if err != nil {
 		return nil, err
 	}
-	return m.Peek(ctx, after, limit)
+	return m.Peek(ctx, after, limit, s.room(ctx))
 }
 
 // Waiters lists who waits for a local mailbox's messages.

@@ -14,29 +14,9 @@ import (
 const (
 	connectionWindow = 4 << 20
 	agentWindow      = 32 << 20
-	agentIntake      = 64 << 20
 	// requestCost is about what any request takes in memory, beyond its messages.
 	requestCost = 512
-	// SmallRequest is the size up to which a front end may read a request
-	// without Session.Reserve.
-	SmallRequest = 64 << 10
 )
-
-// Reserve waits until the agent has room to read a request of this many bytes.
-// Call release when the request has been put, or dropped. It keeps a thousand
-// clients that each send the largest message from needing a thousand buffers.
-func (s *Session) Reserve(ctx context.Context, bytes int) (release func(), err error) {
-	if bytes <= SmallRequest {
-		return func() {}, nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, s.router.config.Limits.RequestTimeout/2)
-	defer cancel()
-	n := int64(min(bytes, agentIntake))
-	if s.router.intake.Acquire(ctx, n) != nil {
-		return nil, mailbox.ErrLimit.With("the agent is busy reading other large requests; try again")
-	}
-	return func() { s.router.intake.Release(n) }, nil
-}
 
 // Pipeline is a Session's methods in a form that does not wait for the disk.
 // Calls take effect in the order in which they are made. They block only while

@@ -55,10 +55,10 @@ type Router struct {
 	catalog *cluster.Catalog
 	cluster *cluster.Cluster
 
-	// inFlight bounds the bytes between clients and the disk, and intake those of
-	// large requests that are being read. inFlight drains by itself, so it is
-	// safe to wait for it while holding intake.
-	inFlight, intake *semaphore.Weighted
+	// inFlight bounds the bytes between clients and the disk, and intake and outlet
+	// those of large requests and replies. inFlight drains by itself, so it is
+	// safe to wait for it while holding another.
+	inFlight, intake, outlet *semaphore.Weighted
 
 	mu        sync.Mutex
 	ephemeral map[*actors.Mailbox]ownership
@@ -78,7 +78,7 @@ func Start(config Config) (*Router, error) {
 	}
 	r := &Router{
 		config: config, store: config.Store, registry: registry,
-		inFlight: semaphore.NewWeighted(agentWindow), intake: semaphore.NewWeighted(agentIntake),
+		inFlight: semaphore.NewWeighted(agentWindow), intake: semaphore.NewWeighted(largeBytes), outlet: semaphore.NewWeighted(largeBytes),
 		ephemeral: map[*actors.Mailbox]ownership{},
 	}
 	if err := r.load(); err != nil {

@@ -3,6 +3,7 @@ package routing
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -20,9 +21,10 @@ type Login struct {
 // method checks the user's rights, and those that change something return only
 // after the sync. It is safe for concurrent use.
 type Session struct {
-	router *Router
-	user   *access.User
-	who    string
+	router  *Router
+	user    *access.User
+	who     string
+	sending atomic.Int64 // its share of Router.outlet
 
 	mu     sync.Mutex
 	holder mailbox.Holder
@@ -44,6 +46,7 @@ func (r *Router) Open(ctx context.Context, login Login) (*Session, error) {
 // ephemeral mailboxes. Later requests from anyone find that done.
 // Consumers are closed by whoever started them.
 func (s *Session) Close() {
+	s.Sent()
 	s.mu.Lock()
 	held, owned := s.held, s.owned
 	s.held, s.owned, s.closed = nil, nil, true

@@ -43,9 +43,10 @@ func (s *Session) Take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 		return nil, err
 	}
 
-	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, Who: s.who}
+	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, Who: s.who, Room: s.room(ctx)}
 	if take.Held {
 		request.Holder = s.holderID()
+		defer s.Sent()
 	}
 	deliveries, err := m.Take(ctx, request)
 	if take.Held && len(deliveries) > 0 && !s.hold(m) {

@@ -166,7 +166,7 @@ func (k *courier) retire(o *outbox) {
 // read returns the whole batches after the cursor: about limit messages, and all
 // of one stream.
 func (o *outbox) read(ctx context.Context, limit int) (batches []batch, err error) {
-	messages, err := o.mailbox.Peek(ctx, o.cursor, limit)
+	messages, err := o.mailbox.Peek(ctx, o.cursor, limit, nil)
 	for len(messages) > 0 && err == nil {
 		size := batch(messages).transit().Following + 1
 		if len(batches) > 0 && (size > len(messages) || streamOf(messages[0].ID) != streamOf(batches[0].last())) {
@@ -177,7 +177,7 @@ func (o *outbox) read(ctx context.Context, limit int) (batches []batch, err erro
 			continue
 		}
 		var more []mailbox.Delivery
-		if more, err = o.mailbox.Peek(ctx, batch(messages).last(), size-len(messages)); err == nil && len(more) == 0 {
+		if more, err = o.mailbox.Peek(ctx, batch(messages).last(), size-len(messages), nil); err == nil && len(more) == 0 {
 			err = mailbox.ErrInternal.With("a batch in %q lacks messages", o.mailbox.Name())
 		}
 		messages = append(messages, more...)

@@ -1,0 +1,42 @@
+package actors
+
+import "github.com/lyra-mq/lyra/mailbox"
+
+// buryDead moves messages that are out of deliveries to the dead-letter mailbox.
+func (c *core) buryDead() {
+	for {
+		view, ok := c.state.NextDeadLetter(c.now.Time)
+		if !ok {
+			return
+		}
+		source := c.mailbox
+		moved := func(_ []mailbox.ID, err error) { source.send(movedRequest{core: c, letter: view, err: err}) }
+		target := source.registry.Lookup(source.Settings().DeadLetter)
+		var old parcel
+		if c.pack(&old, view, true); len(old.deliveries) == 0 || target == nil {
+			moved(nil, mailbox.ErrNoMailbox)
+			continue
+		}
+		letter := old.deliveries[0].AsDeadLetter(source.name, old.deliveries[0].ID, "max_deliveries")
+		target.Put(Put{Messages: []*mailbox.Message{letter}, Replaces: old.deliveries}, moved)
+	}
+}
+
+type movedRequest struct {
+	unanswered
+	core   *core
+	letter mailbox.View
+	err    error
+}
+
+func (r movedRequest) serve(c *core) {
+	if r.core != c {
+		return // from before a restart
+	}
+	if r.err != nil && !c.buryFailed {
+		c.mailbox.registry.log.Warn("the dead-letter mailbox refuses a message, which stays and is tried again",
+			"mailbox", c.mailbox.name, "dead_letter", c.mailbox.Settings().DeadLetter, "error", r.err)
+	}
+	c.buryFailed = r.err != nil
+	c.state.Moved(c.now.Time, r.letter, r.err == nil)
+}
