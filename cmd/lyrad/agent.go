@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"github.com/lyra-mq/lyra/cmd/internal/config"
 	"github.com/lyra-mq/lyra/cmd/internal/version"
@@ -21,6 +22,7 @@ type agent struct {
 	store   *store.Store
 	router  *routing.Router
 	syncs   syncMetrics
+	rest    rest
 	backups sync.WaitGroup // the store must outlive them
 	doors   []*door
 	cluster *routing.ClusterConfig
@@ -44,7 +46,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 
 	a.store, err = store.Open(store.Options{
 		Dir: cfg.DataDir, MinFreeDisk: cfg.MinFreeDisk, Log: log,
-		Failed: func(err error) { exit(1, err) }, Synced: a.syncs.observe,
+		Failed: func(err error) { exit(1, err) }, Synced: a.synced,
 	})
 	if err != nil {
 		return err
@@ -66,6 +68,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 		return err
 	}
 	a.greet()
+	a.rest.worked() // loading leaves garbage too
 	var serving sync.WaitGroup
 	for _, d := range a.doors {
 		serving.Go(func() { d.serve(ctx, d.port) })
@@ -75,6 +78,11 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	serving.Wait()
 	a.backups.Wait()
 	return nil
+}
+
+func (a *agent) synced(records, bytes int, took time.Duration) {
+	a.syncs.observe(records, bytes, took)
+	a.rest.worked()
 }
 
 func (a *agent) greet() {

@@ -33,6 +33,7 @@ func main() {
 	case cfg.Restore != "":
 		err = restore(cfg.Restore, cfg.DataDir)
 	default:
+		paceCollector()
 		err = runAgent(untilSignal(), cfg, newLog(cfg))
 	}
 	if err != nil {
