@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
+	"github.com/lyra-mq/lyra/cmd/internal/bench"
 )
 
 // bodiesOf returns what a mailbox holds, in order.
@@ -338,4 +339,69 @@ func TestClusterAPartitionHealsByItself(t *testing.T) {
 		comesToHold(t, a, "on-a", "2")
 		comesToHold(t, c, "meanwhile", "3")
 	})
+}
+
+func TestClusterEveryProtocolPutsAcross(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b", "c")
+	a, b := agents[0], agents[1]
+	talkLines(t, b, "r rebind --confirm jobs jobs", "r ok")
+	b.Want(200, "POST", "/mailbox/marker", "")
+	agenttest.Converge(agents...)
+	var want []string
+	for _, p := range bench.Protocols {
+		conn, err := dialPublisher(a, "jobs")
+		if p.Name != "line" {
+			conn.Close()
+			conn, err = p.Connect(t.Context(), faultTarget(a), "jobs", 1)
+		}
+		noError(t, err)
+		noError(t, conn.Put(t.Context(), []byte(p.Name)))
+		conn.Close()
+		want = append(want, p.Name)
+	}
+	comesToHold(t, b, "jobs", want...)
+}
+
+func TestClusterExchangesAndPausesReachAnAgentThatWasAway(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b", "c")
+	a, b, c := agents[0], agents[1], agents[2]
+	const toSink = `{"src":{"queue":"source","ns":"default"},"dst":[{"queue":"sink","ns":"default"}]}`
+	paused := func(agent *agenttest.Agent, want bool) {
+		t.Helper()
+		agenttest.Eventually(t, fmt.Sprint("paused is ", want, " on ", agent.Name), func() bool {
+			return agenttest.Get[struct{ Paused bool }](agent, "/mailbox/jobs/stats").Paused == want
+		})
+	}
+	exchange := func(agent *agenttest.Agent, id string, status int) {
+		t.Helper()
+		agenttest.Eventually(t, fmt.Sprint(id, " is ", status, " on ", agent.Name), func() bool {
+			reply, _ := agent.Try("GET", "/x/"+id, "")
+			return reply.Status == status
+		})
+	}
+	b.Want(200, "POST", "/mailbox/sink", "")
+	b.Want(200, "POST", "/mailbox/jobs", "")
+	c.Want(200, "POST", "/mailbox/jobs", "")
+	a.Want(201, "PUT", "/x/old", strings.ReplaceAll(toSink, "source", "unused"), "Content-Type", "application/json")
+	exchange(c, "old", 200)
+
+	c.Kill()
+	a.Want(201, "DELETE", "/x/old", "")
+	a.Want(201, "PUT", "/x/new", toSink, "Content-Type", "application/json")
+	a.Want(201, "PATCH", "/q/default/jobs/pause", "")
+	paused(b, true)
+	a.Kill() // c must learn it all from b
+	exchange(b, "new", 200)
+	c.Start()
+	exchange(c, "new", 200)
+	exchange(c, "old", 404)
+	exchange(b, "old", 404)
+	paused(c, true)
+
+	accepted(t, c, "PUT", "/q/default/source", "across")
+	comesToHold(t, b, "sink", "across")
+	c.Want(200, "PATCH", "/mailbox/jobs", `{"paused":false}`)
+	paused(b, false)
 }

@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"os"
 	"os/exec"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -60,18 +58,6 @@ func TestAStartedRequestMustFinish(t *testing.T) {
 	}
 }
 
-// memoryOf returns a line of the agent's /proc status in bytes: VmRSS, or VmHWM for its peak.
-func memoryOf(t testing.TB, a *agenttest.Agent, field string) int {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", a.PID()))
-	if err != nil {
-		t.Skip("there is no /proc to read memory from")
-	}
-	_, rest, _ := strings.Cut(string(status), field+":")
-	kib, err := strconv.Atoi(strings.Fields(rest)[0])
-	noError(t, err)
-	return kib << 10
-}
-
 // The flood is several times the cap, so an agent that held it would die.
 func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
 	if _, err := exec.LookPath("prlimit"); err != nil {
@@ -105,7 +91,7 @@ func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
 		{4, a.HTTPPort, post(msgpack, 11) + "\x81\xa4body\xc6\xff\xff\xff\xff", nil, "cut short"},
 		{4, a.HTTPPort, post(msgpack, size+5) + "\xdd\x00\xf0\x00\x00", bytes.Repeat([]byte{0x80}, size), " 413 "},
 		{4, a.HTTPPort, post("application/json", size+16) + `{"headers":{"a":`, bytes.Repeat([]byte("["), size), " 400 "},
-		{4, a.HTTPPort, post("application/json", size+1) + "[", bytes.Repeat([]byte("{},"), size/3), " 413 "},
+		{4, a.HTTPPort, post("application/json", size+4) + "[{}", append(bytes.Repeat([]byte(",{}"), size/3), ']'), " 413 "},
 		{4, a.HTTPPort, post("application/json", 1<<40), nil, " 413 "},
 		{4, a.HTTPPort, "GET /health HTTP/1.1\r\nX: ", large[:200<<10], " 431 "},
 	} {
@@ -116,7 +102,7 @@ func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
 				got := make([]byte, 1024)
 				n, _ := conn.Read(got)
 				if reply := string(got[:n]); !strings.Contains(reply, flood.want) && !strings.Contains(reply, "limit") {
-					t.Errorf("%.60q: got %q, want %q", flood.head, reply, flood.want)
+					t.Errorf("want %q, got %q", flood.want, reply[max(0, n-200):])
 				}
 			})
 		}
@@ -129,5 +115,5 @@ func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
 	a.Want(200, "POST", "/mailbox/small", "")
 	a.Want(200, "PUT", "/mailbox/small", "body=still+here")
 	a.Want(200, "GET", "/mailbox/small", "")
-	t.Logf("peak memory: %d MiB", memoryOf(t, a, "VmHWM")>>20)
+	t.Logf("peak memory: %d MiB", a.Memory("VmHWM")>>20)
 }

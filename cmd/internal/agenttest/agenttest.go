@@ -123,8 +123,8 @@ func New(t testing.TB, args ...string) *Agent {
 	}
 	t.Cleanup(func() {
 		a.Kill()
-		if log := a.Log(); strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic") {
-			t.Errorf("the agent raced or panicked:\n%s", log)
+		if log := a.Log(); strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic") || strings.Contains(log, "fatal error") {
+			t.Errorf("the agent raced or crashed:\n%.8000s", log)
 		} else if t.Failed() {
 			t.Logf("the end of the agent's log:\n%s", log[max(0, len(log)-4000):])
 		}

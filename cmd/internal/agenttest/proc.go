@@ -1,0 +1,36 @@
+package agenttest
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+)
+
+func procFields(t testing.TB, pid int, file, after string) []string {
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", pid, file))
+	if err != nil {
+		t.Skipf("this needs Linux's /proc: %v", err)
+	}
+	_, rest, _ := strings.Cut(string(text), after)
+	return strings.Fields(rest)
+}
+
+// Memory returns a figure of a process's in bytes: VmRSS, or VmHWM for its peak.
+func Memory(t testing.TB, pid int, field string) int {
+	kib, _ := strconv.Atoi(procFields(t, pid, "status", field+":")[0])
+	return kib << 10
+}
+
+// Memory is the function Memory for the agent's process.
+func (a *Agent) Memory(field string) int { return Memory(a.t, a.PID(), field) }
+
+// CPU is the processor time that the agent has used, in steps of 10 ms.
+func (a *Agent) CPU() time.Duration {
+	fields := procFields(a.t, a.PID(), "stat", ") ")
+	user, _ := strconv.Atoi(fields[11])
+	system, _ := strconv.Atoi(fields[12])
+	return time.Duration(user+system) * 10 * time.Millisecond
+}
