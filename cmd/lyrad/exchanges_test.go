@@ -114,3 +114,20 @@ func TestExchangeMistakeInTheFileStopsTheStart(t *testing.T) {
 		t.Errorf("got status %d and %q", status, output)
 	}
 }
+
+func TestExchangeRunsOnEveryAgent(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b")
+	a, b := agents[0], agents[1]
+	a.Want(200, "POST", "/mailbox/out", "")
+	b.Want(200, "POST", "/mailbox/in", "")
+	a.Want(201, "PUT", "/x/move", `{"src":{"queue":"in"},"dst":[{"queue":"out"}]}`)
+	b.Want(200, "PUT", "/q/default/in", "across")
+	if got := a.Want(200, "GET", "/q/default/out", ""); got.Body != "across" {
+		t.Errorf("got %q", got.Body)
+	}
+	b.Want(201, "PUT", "/x/move/stop", "")
+	agenttest.Eventually(t, "a has the stop", func() bool { return agenttest.Get[struct{ Stopped bool }](a, "/x/move").Stopped })
+	a.Want(201, "DELETE", "/x/move", "")
+	agenttest.Eventually(t, "b has the deletion", func() bool { return b.Want(200, "GET", "/x", "").Body == "{}" })
+}

@@ -135,7 +135,7 @@ func TestErrorsGiveTheirLine(t *testing.T) {
 	for _, c := range []struct{ text, want string }{
 		{"port = 1\nbind = \n", "line 2: "},
 		{"port = 1\n\nport = 2\n", "line 3: "},
-		{"port = 1\nname = 'caf\xe9'\n", "line 2: "},
+		{"port = 1\nname = 'caf\xe9'\n", "line 2: this is not UTF-8"},
 		{"# hello\n\ncolour = 'red'\n", `line 3: unknown key "colour"`},
 		{"\nversion = true\n", `line 2: unknown key "version"`},
 		{"\n[server]\nport = 1\n", `line 2: unknown key "server"`},

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/BurntSushi/toml"
 	"golang.org/x/text/encoding/unicode"
@@ -39,6 +40,11 @@ func (f *File) load(path string, flags *flag.FlagSet) error {
 	}
 	if bytes.IndexByte(text, 0) >= 0 {
 		return fmt.Errorf("%s holds NUL bytes, as UTF-16 without a byte-order mark does; save it as UTF-8", path)
+	}
+	for i, line := range bytes.Split(text, []byte("\n")) {
+		if !utf8.Valid(line) {
+			return fmt.Errorf("%s, line %d: this is not UTF-8; save the file as UTF-8", path, i+1)
+		}
 	}
 	// A selector of several lines must not differ by the editor that saved it.
 	d, err := parse(path, strings.ReplaceAll(string(text), "\r\n", "\n"))

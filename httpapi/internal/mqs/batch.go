@@ -42,7 +42,7 @@ func parseBatch(body []byte, boundary string, limits mailbox.Limits) ([]*mailbox
 	for {
 		part, err := parts.NextRawPart()
 		// The reader says EOF too of a body that is cut off in a part's headers.
-		if err == io.EOF && isClosed(body, boundary) {
+		if errors.Is(err, io.EOF) && isClosed(body, boundary) {
 			return messages, nil
 		}
 		if scratch.Reset(); err == nil {

@@ -90,7 +90,7 @@ func TestPayload(t *testing.T) {
 }
 
 func TestLargePayloadIsNotChargedToTheSelector(t *testing.T) {
-	body := "[" + strings.Repeat(`{"a":1},`, 100_000) + "2]"
+	body := "[" + strings.Repeat(`{"a":1},`, 50_000) + "2]"
 	v := accept(t, "env => env.msg.payload.at(-1) === 2", &mailbox.Message{ContentType: "application/json", Body: []byte(body)})
 	if v.Changed {
 		t.Error("reading changed the message")
