@@ -4,6 +4,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"log"
 	"net/http"
 	"os"
 	"os/exec"
@@ -34,6 +35,12 @@ var chromium struct {
 }
 
 func TestMain(m *testing.M) {
+	if spec := os.Getenv(otherAgentVariable); spec != "" {
+		if err := runOtherAgent(spec); err != nil {
+			log.Fatal(err)
+		}
+		return
+	}
 	m.Run()
 	if chromium.stop != nil {
 		chromium.stop()
