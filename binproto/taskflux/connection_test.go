@@ -218,3 +218,16 @@ func BenchmarkEnqueueAndDequeue(b *testing.B) {
 		c.read(reply)
 	}
 }
+
+// Together they hold more than the agent's room for large replies.
+func TestClientsThatHoldLargeRecordsLeaveRoomForOthers(t *testing.T) {
+	a := start(t, setup{})
+	body := make([]byte, 16<<20)
+	for range 5 {
+		_, err := a.session().Put(t.Context(), routing.Put{Mailbox: mailbox.Default, Messages: []*mailbox.Message{{Body: body}}})
+		check(t, err)
+		c := a.connect()
+		c.do(dequeueNow, `"cd" 01 0000000000000000 01000000`)
+		c.read(body)
+	}
+}

@@ -17,11 +17,12 @@ func (c *connection) dequeue() error {
 	if c.in.err != nil {
 		return c.in.err
 	}
+	defer c.session.Sent()
 	// The first try does not wait, so that a busy queue costs no goroutine.
 	take := routing.Take{Mailbox: name, Held: true}
 	var taken []mailbox.Delivery
 	if err == nil {
-		taken, err = c.session.Take(c.lasting, take)
+		taken, err = c.session.Take(c.ctx, take)
 	}
 	if err == nil && len(taken) == 0 && wait > 0 {
 		take.Wait = wait
@@ -30,6 +31,8 @@ func (c *connection) dequeue() error {
 	switch {
 	case c.in.err != nil:
 		return c.in.err
+	case len(taken) == 0 && c.ctx.Err() != nil:
+		c.reply().outcome(mailbox.ErrUnavailable.With("the agent is stopping"))
 	case err != nil:
 		c.reply().outcome(err)
 	case len(taken) == 0:
@@ -40,6 +43,7 @@ func (c *connection) dequeue() error {
 			c.session.Return(taken)
 			return err
 		}
+		c.session.Sent() // now, because the second step may be long in coming
 		return c.settle(mailbox.Settlement{ID: taken[0].ID, Delivery: taken[0].Deliveries})
 	}
 	return nil
@@ -66,8 +70,6 @@ func (c *connection) takeWhileConnected(take routing.Take) ([]mailbox.Delivery, 
 	c.session.Return(taken)
 	if errors.Is(cause, bufio.ErrBufferFull) { // a hang-up behind all that could not be seen
 		c.in.fail(faultf(unexpectedPacket, "%d bytes came during a waiting dequeue; send one command at a time", readBuffer))
-	} else if c.ctx.Err() != nil {
-		return nil, mailbox.ErrUnavailable.With("the agent is stopping")
 	}
 	return nil, nil
 }
