@@ -39,6 +39,8 @@ func (s *Session) Elsewhere(name string) bool { return len(s.router.holders(name
 
 // Agent is a member of the cluster, as this agent sees it.
 type Agent struct {
+	// ID is the identity of its data directory. Names may repeat; IDs do not.
+	ID string
 	// Address is that of its cluster port. It is empty for an agent that runs alone.
 	Name, Address string
 	// State is "alive", "dead" or "left".
@@ -54,7 +56,7 @@ type Agent struct {
 func (s *Session) Agents() []Agent { return s.router.agents() }
 
 func (r *Router) agents() []Agent {
-	self := Agent{Name: r.config.Name, State: string(cluster.Alive), Self: true}
+	self := Agent{ID: r.store.Identity(), Name: r.config.Name, State: string(cluster.Alive), Self: true}
 	outgoing := map[string]int{}
 	for _, m := range r.registry.All() {
 		if agent, _, isOutbox := cluster.ParseOutbox(m.Name()); isOutbox {
@@ -69,7 +71,7 @@ func (r *Router) agents() []Agent {
 	self.Address = r.config.Cluster.Gossip.String()
 	agents := []Agent{self}
 	for _, a := range r.cluster.Agents() {
-		agents = append(agents, Agent{a.Name, a.Address, string(a.State), false, a.Mailboxes, outgoing[a.Identity]})
+		agents = append(agents, Agent{a.Identity, a.Name, a.Address, string(a.State), false, a.Mailboxes, outgoing[a.Identity]})
 	}
 	slices.SortFunc(agents, func(a, b Agent) int {
 		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.State, b.State), cmp.Compare(a.Address, b.Address))
