@@ -108,7 +108,7 @@ func TestAgentsAndOutboxes(t *testing.T) {
 	s.Want(202, "PUT", "/mailbox/eu%2Forders", message("waiting"))
 
 	p.until(`/^there.*\s1\s+1$/s.test(document.querySelector('[aria-label=Agents] tr:nth-child(2)')?.innerText.trim())`)
-	p.see("[aria-label=Outboxes]", "eu/orders")
+	p.see("[aria-label=Outboxes]", "eu/orders there 1")
 	p.photograph("agents")
 	p.press("eu/orders")
 	p.see("[aria-label=Messages]", "waiting")

@@ -84,6 +84,7 @@ func waiters(c *web.Call) error {
 func agents(c *web.Call) error {
 	type agent struct {
 		Name      string `json:"name"`
+		ID        string `json:"id"`
 		Address   string `json:"address"`
 		State     string `json:"state"`
 		Self      bool   `json:"self"`
@@ -92,7 +93,7 @@ func agents(c *web.Call) error {
 	}
 	var shown []agent
 	for _, a := range c.Session.Agents() {
-		shown = append(shown, agent{a.Name, a.Address, a.State, a.Self, a.Mailboxes, a.Outbox})
+		shown = append(shown, agent{a.Name, a.ID, a.Address, a.State, a.Self, a.Mailboxes, a.Outbox})
 	}
 	return c.JSON(http.StatusOK, shown)
 }

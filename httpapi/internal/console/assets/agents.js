@@ -21,7 +21,7 @@ export function agentsView() {
   let agents = [];
   const agentName = (/** @type {string} */ identity) => agents.find((a) => a.id === identity)?.name ?? identity;
   /** @type {Table<api.Agent>} */
-  const members = new Table('Agents', (a) => `${a.name} ${a.id} ${a.address}`, [
+  const members = new Table('Agents', (a) => a.id, [
     { title: 'Agent', kind: 'wide', cell: (a) => [h('b', { class: 'name' }, a.name), a.self && badge('this agent')] },
     { title: 'State', cell: (a) => badge(a.state) },
     { title: 'Address', cell: (a) => a.address || '–' },

@@ -28,7 +28,7 @@
  * @typedef {{mailboxes: Mailbox[], total: number, next?: string}} Page
  * @typedef {{message_id: string, state: string, timestamp?: string, deliveries?: number, body?: string}} Message
  * @typedef {{client: string, since: string, consumer: boolean}} Waiter
- * @typedef {{name: string, id?: string, address: string, state: string, self: boolean, mailboxes: number, outbox: number}} Agent
+ * @typedef {{name: string, id: string, address: string, state: string, self: boolean, mailboxes: number, outbox: number}} Agent
  * @typedef {{ns: string, q: string, selector?: string}} Queue
  * @typedef {{src: Queue, dst: Queue[], stopped: boolean, selector_failures?: number, last_error?: string}} Exchange
  */
