@@ -38,13 +38,13 @@ func (in *input) Read(p []byte) (int, error) {
 		in.deadline = time.Now().Add(in.conn.server.limits.RequestTimeout)
 	}
 	// Looking afterwards, this cannot undo the interruption by a stopping agent.
-	if _ = in.raw.SetReadDeadline(in.deadline); in.conn.stopping.Err() != nil {
+	if in.raw.SetReadDeadline(in.deadline); in.conn.stopping.Err() != nil {
 		return 0, errStopping
 	}
 	return in.raw.Read(p)
 }
 
-func (in *input) interrupt() { _ = in.raw.SetReadDeadline(time.Now()) }
+func (in *input) interrupt() { in.raw.SetReadDeadline(time.Now()) }
 
 // await waits for as long as it takes until a request begins.
 func (in *input) await() error {

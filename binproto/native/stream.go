@@ -38,7 +38,7 @@ func newStream(c *connection, raw *mux.Stream) *stream {
 
 // Write is for s.out alone.
 func (s *stream) Write(p []byte) (int, error) {
-	_ = s.raw.SetWriteDeadline(time.Now().Add(s.conn.server.limits.RequestTimeout))
+	s.raw.SetWriteDeadline(time.Now().Add(s.conn.server.limits.RequestTimeout))
 	return s.raw.Write(p)
 }
 

@@ -46,6 +46,7 @@ type guard struct {
 	conn    net.Conn
 	timeout time.Duration
 	unread  account
+	streams streams
 	pings   atomic.Int32
 	abuse   atomic.Pointer[error]
 
@@ -64,6 +65,14 @@ type guard struct {
 }
 
 func (g *guard) Read(p []byte) (int, error) {
+	n, err := g.read(p)
+	if err != nil && n == 0 {
+		g.streams.interrupt()
+	}
+	return n, err
+}
+
+func (g *guard) read(p []byte) (int, error) {
 	g.timeFrame()
 	n, err := g.conn.Read(p)
 	if errors.Is(err, os.ErrDeadlineExceeded) && !g.isClosed() {
@@ -158,6 +167,7 @@ func (g *guard) Write(p []byte) (int, error) {
 
 // Close interrupts yamux's reading and writing.
 func (g *guard) Close() error {
+	g.streams.interrupt()
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.closed = true

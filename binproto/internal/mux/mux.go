@@ -1,7 +1,7 @@
 // Package mux is yamux, made safe to face a peer that does not play along. By
 // itself, yamux starts a goroutine for each ping, waits without a deadline for
-// the rest of a frame, and buffers 256 KiB for each stream with no bound on the
-// sum. It imports nothing of Lyra's.
+// the rest of a frame, buffers 256 KiB for each stream with no bound on the sum,
+// and lets waiting streams spin while a session ends. It imports nothing of Lyra's.
 package mux
 
 import (
@@ -62,45 +62,20 @@ func (s *Session) Accept() (*Stream, error) {
 			err = *abuse
 		}
 	}
-	return &Stream{stream, &s.guard.unread}, err
+	return s.guard.wrap(stream), err
 }
 
 // Open starts a stream.
 func (s *Session) Open() (*Stream, error) {
 	stream, err := s.yamux.OpenStream()
-	return &Stream{stream, &s.guard.unread}, err
+	return s.guard.wrap(stream), err
 }
 
 // Close returns once the session has let go of the connection.
 func (s *Session) Close() {
+	s.guard.streams.interrupt()
 	_ = s.yamux.Close()
 	s.guard.unread.close()
-}
-
-// Stream is a yamux stream whose unread bytes count against the Budget.
-type Stream struct {
-	*yamux.Stream
-	unread *account
-}
-
-func (s *Stream) Read(p []byte) (int, error) {
-	n, err := s.Stream.Read(p)
-	s.unread.remove(s.StreamID(), n)
-	// yamux would keep a buffer as large as the largest burst. That is worth it
-	// for the first stream, which is the only one of a client that pipelines.
-	if s.StreamID() > 1 {
-		s.Shrink()
-	}
-	return n, err
-}
-
-// Finish closes our side, and drops what the peer sends until it closes its
-// own: a peer that writes a whole request before it reads would else be stuck.
-func (s *Stream) Finish() {
-	_ = s.Close()
-	_ = s.SetReadDeadline(time.Time{})
-	_, _ = io.Copy(io.Discard, s)
-	s.unread.remove(s.StreamID(), window) // what a reset left behind
 }
 
 // IsReset reports whether an error ends only its stream, and not the session.

@@ -1,0 +1,106 @@
+package mux
+
+import (
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/yamux"
+)
+
+// Stream is a yamux stream whose unread bytes count against the Budget.
+type Stream struct {
+	raw   *yamux.Stream
+	guard *guard
+}
+
+// streams is a session's open streams.
+//
+// From the moment that a yamux session ends until it gets round to a stream,
+// whoever waits on that stream spins. A thousand of them keep it from getting
+// round for minutes. A deadline that has passed gets them out.
+type streams struct {
+	ended atomic.Bool
+
+	mu   sync.Mutex
+	open map[*yamux.Stream]bool
+}
+
+func (ss *streams) interrupt() {
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	if ss.ended.Swap(true) {
+		return
+	}
+	for raw := range ss.open {
+		_ = raw.SetDeadline(time.Now())
+	}
+}
+
+func (g *guard) wrap(raw *yamux.Stream) *Stream {
+	if raw == nil {
+		return nil
+	}
+	ss := &g.streams
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	if ss.open == nil {
+		ss.open = map[*yamux.Stream]bool{}
+	}
+	ss.open[raw] = true
+	s := &Stream{raw, g}
+	s.stayInterrupted()
+	return s
+}
+
+func (s *Stream) stayInterrupted() {
+	if s.guard.streams.ended.Load() {
+		_ = s.raw.SetDeadline(time.Now())
+	}
+}
+
+// SetReadDeadline bounds waits for data. What has come can be read after it.
+func (s *Stream) SetReadDeadline(t time.Time) {
+	_ = s.raw.SetReadDeadline(t)
+	s.stayInterrupted()
+}
+
+// SetWriteDeadline bounds waits for the peer's window.
+func (s *Stream) SetWriteDeadline(t time.Time) {
+	_ = s.raw.SetWriteDeadline(t)
+	s.stayInterrupted()
+}
+
+func (s *Stream) Write(p []byte) (int, error) { return s.raw.Write(p) }
+
+// Read returns all that has come, also after the end of the session.
+func (s *Stream) Read(p []byte) (int, error) {
+	n, err := s.raw.Read(p)
+	if IsTimeout(err) && s.guard.streams.ended.Load() {
+		// The deadline may have won over the notice of the last data.
+		if n, err = s.raw.Read(p); IsTimeout(err) {
+			err = io.EOF
+		}
+	}
+	s.guard.unread.remove(s.raw.StreamID(), n)
+	// yamux would keep a buffer as large as the largest burst. That is worth it
+	// for the first stream, which is the only one of a client that pipelines.
+	if s.raw.StreamID() > 1 {
+		s.raw.Shrink()
+	}
+	return n, err
+}
+
+// Finish closes our side, and drops what the peer sends until it closes its
+// own: a peer that writes a whole request before it reads would else be stuck.
+func (s *Stream) Finish() {
+	_ = s.raw.Close()
+	s.SetReadDeadline(time.Time{})
+	_, _ = io.Copy(io.Discard, s)
+	s.guard.unread.remove(s.raw.StreamID(), window) // what a reset left behind
+	ss := &s.guard.streams
+	ss.mu.Lock()
+	defer ss.mu.Unlock()
+	delete(ss.open, s.raw)
+}
