@@ -24,6 +24,8 @@ const (
 	patience  = 20 * time.Second
 	// farewell is how long Close waits for the agent to release what it holds.
 	farewell = 2 * time.Second
+	// maxPutBytes keeps a frame's length within its four bytes.
+	maxPutBytes = 1 << 30
 )
 
 // connection is one life of a Client: a socket with one stream, on which all
@@ -71,7 +73,9 @@ func connect(ctx context.Context, address string, options Options) (*connection,
 	if err != nil {
 		return nil, fmt.Errorf("lyra: cannot reach the agent at %s: %w", address, err)
 	}
-	c := &connection{socket: socket, calls: map[uint32]*call{}}
+	// The login's ID is a line feed, so the HTTP port, if that is what was
+	// dialled, refuses at once instead of waiting for the end of a line.
+	c := &connection{socket: socket, lastID: '\n' - 1, calls: map[uint32]*call{}}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	c.mux = mux.Client(socket, mux.Config{Timeout: patience, KeepAlive: keepAlive, Log: slog.New(slog.DiscardHandler)})
 	if err = c.logIn(ctx, options); err == nil {
@@ -180,6 +184,13 @@ func (c *connection) end(cause error) {
 
 // start sends a request. Unless it fails, k gets a last reply.
 func (c *connection) start(ctx context.Context, k *call, t wire.Type, f *wire.Fields) error {
+	var size int64
+	for _, m := range f.Messages {
+		size += int64(m.Size())
+	}
+	if size > maxPutBytes {
+		return fmt.Errorf("%w: no agent takes %d bytes in one put", ErrInvalid, size)
+	}
 	if err := c.out.AwaitRoom(ctx); err != nil {
 		return err
 	}

@@ -19,7 +19,7 @@ const (
 // Consume calls handle for each message of a mailbox, on up to concurrency
 // goroutines. If handle returns nil, the message is acked. Otherwise it is nacked,
 // and comes again after about a second, then two, and so on up to five minutes.
-// A handler that wants another delay calls Nack itself, and returns an error.
+// A handler that wants another delay calls Nack itself; its result is then ignored.
 //
 // Consume carries on through reconnects. It returns ctx.Err() when ctx ends, or
 // else an error that trying again would not mend, such as [ErrNoMailbox]. Either

@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/lyra-mq/lyra/binproto/internal/wire"
+	"github.com/lyra-mq/lyra/mailbox"
 )
 
 const (
@@ -36,8 +37,9 @@ func (c *Client) Request(ctx context.Context, name string, m Message) (Message, 
 // Reply answers a delivery that came from [Client.Request]. It does not ack it.
 // If the requester has gone, there is nobody to tell, and it returns nil.
 func (c *Client) Reply(ctx context.Context, request *Delivery, m Message) error {
-	if request.ReplyTo == "" {
-		return fmt.Errorf("%w: the message has no ReplyTo", ErrInvalid)
+	// A system name would let the requester give commands with this user's rights.
+	if request.ReplyTo == "" || mailbox.IsSystem(request.ReplyTo) {
+		return fmt.Errorf("%w: the message's ReplyTo does not name a mailbox", ErrInvalid)
 	}
 	m.CorrelationID = request.CorrelationID
 	if _, err := c.Put(ctx, request.ReplyTo, m); !errors.Is(err, ErrNoMailbox) {

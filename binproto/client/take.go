@@ -46,7 +46,7 @@ func (c *Client) Take(ctx context.Context, name string, wait time.Duration) (*De
 		switch {
 		case len(r.messages) > 0:
 			return conn.delivery(r.messages[0]), nil
-		case err == nil && c.ctx.Err() != nil:
+		case c.ctx.Err() != nil:
 			return nil, ErrClosed
 		case err == nil:
 			return nil, ErrEmpty

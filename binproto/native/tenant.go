@@ -34,7 +34,7 @@ func newTenant(c *connection, session *routing.Session) *tenant {
 	return t
 }
 
-// leave releases everything, and returns when that is on the disk.
+// leave releases everything. Later requests from anyone find that done.
 func (t *tenant) leave() {
 	t.cancel()
 	t.pipeline.Drain()

@@ -7,6 +7,7 @@ import (
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing"
+	"github.com/lyra-mq/lyra/routing/access"
 )
 
 // willCommand is the name to which a put leaves a last will.
@@ -64,7 +65,7 @@ func (w *wills) set(messages []*mailbox.Message) error {
 	if err != nil {
 		return err
 	}
-	if err := mailbox.CheckWord("the reply_to of a last will", m.ReplyTo); err != nil {
+	if err := w.checkHeir(m); err != nil {
 		return err
 	}
 	w.mu.Lock()
@@ -81,6 +82,22 @@ func (w *wills) set(messages []*mailbox.Message) error {
 	}
 	e.will, w.latest, w.bytes = m, e, w.bytes+size
 	return nil
+}
+
+// checkHeir refuses now what nobody would hear of when the will is put. The
+// mailbox need not be declared yet.
+func (w *wills) checkHeir(m *mailbox.Message) error {
+	name := m.ReplyTo
+	if err := mailbox.CheckWord("the reply_to of a last will", name); err != nil {
+		return err
+	}
+	switch {
+	case name == ":publish" && m.CorrelationID != "":
+		name = m.CorrelationID
+	case mailbox.IsSystem(name) && name != mailbox.Default:
+		return mailbox.ErrInvalid.With("a last will goes to a mailbox, or to :publish with a topic in correlation_id")
+	}
+	return w.session.Check(access.Put, name)
 }
 
 // show returns the connection's will, or else the latest for a mailbox.
