@@ -82,6 +82,7 @@ func (k *taker) next(send func([]mailbox.Delivery) wire.Position) (taken int, er
 }
 
 func (k *taker) awaitWritten(end wire.Position, deliveries []mailbox.Delivery) error {
+	defer k.tenant.session.Sent()
 	if k.stream.out.Await(end) == nil {
 		return nil
 	}
