@@ -104,6 +104,8 @@ func TestEveryFieldComesBack(t *testing.T) {
 	}
 	ids, err := c.PutBatch(ctx, "jobs", []client.Message{{Key: -1 << 63, Delay: 1<<63 - 1}, text("later key"), sent})
 	ok(t, err)
+	_, err = c.Put(ctx, "jobs", client.Message{Body: []byte("delayed"), Delay: time.Hour})
+	ok(t, err)
 	d, err := c.Take(ctx, "jobs", 0)
 	ok(t, err)
 	if !reflect.DeepEqual(d.Message, sent) || d.ID != ids[2] || d.Deliveries != 1 {

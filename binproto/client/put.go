@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/lyra-mq/lyra/binproto/internal/wire"
@@ -11,13 +12,29 @@ import (
 // Put adds a message to a mailbox on any agent, and returns its ID once it is on
 // the disk. It never sends a message twice: see [ErrUnknownOutcome].
 func (c *Client) Put(ctx context.Context, name string, m Message) (id string, err error) {
-	f := putOf(name, []Message{m})
+	one, _ := idleSingles.Get().(*single)
+	one.model = m.toModel()
+	one.batch[0].Message = &one.model
+	f := wire.Fields{Has: wire.Name | wire.Messages, Name: name, Messages: one.batch[:]}
+	if m.Delay > 0 {
+		f.Has, f.Delays = f.Has|wire.Delays, []time.Duration{finite(m.Delay)}
+	}
 	r, err := c.once(ctx, wire.Put, &f)
+	one.model = mailbox.Message{}
+	idleSingles.Put(one)
 	if len(r.ids) == 0 {
 		return "", err
 	}
 	return r.ids[0].String(), err
 }
+
+// single is a batch of one, which Put would else allocate each time.
+type single struct {
+	model mailbox.Message
+	batch [1]mailbox.Delivery
+}
+
+var idleSingles = sync.Pool{New: func() any { return new(single) }}
 
 // PutBatch is Put for several messages, all or none of which are added.
 func (c *Client) PutBatch(ctx context.Context, name string, messages []Message) (ids []string, err error) {

@@ -266,7 +266,7 @@ func (d *Decoder) messages(n int) ([]mailbox.Delivery, error) {
 	messages, room := make([]mailbox.Delivery, n), d.Limits.BatchBytes()
 	for i := range messages {
 		var err error
-		if messages[i], err = codec.DecodeDelivery(d.dec, d.Limits); err != nil {
+		if messages[i], err = d.message(); err != nil {
 			if e, ok := errors.AsType[*mailbox.Error](err); ok && n > 1 {
 				err = e.Code.With("message %d of the batch: %s", i+1, e.Cause)
 			}
@@ -277,6 +277,16 @@ func (d *Decoder) messages(n int) ([]mailbox.Delivery, error) {
 		}
 	}
 	return messages, nil
+}
+
+func (d *Decoder) message() (mailbox.Delivery, error) {
+	rest := d.data[len(d.data)-d.at.Len():]
+	if !bytes.HasPrefix(rest, []byte(bareStart)) || !msgpcode.IsBin(rest[len(bareStart)]) {
+		return codec.DecodeDelivery(d.dec, d.Limits)
+	}
+	_, _ = d.at.Seek(int64(len(bareStart)), io.SeekCurrent)
+	body, err := d.bytes()
+	return mailbox.Delivery{Message: &mailbox.Message{Body: bytes.Clone(body)}}, err
 }
 
 func (d *Decoder) topics(messages []mailbox.Delivery) error {

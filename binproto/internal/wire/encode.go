@@ -70,7 +70,7 @@ func (e *encoder) value(key Keys, f *Fields) {
 	case Messages:
 		_ = e.enc.EncodeArrayLen(len(f.Messages))
 		for _, d := range f.Messages {
-			codec.EncodeDelivery(e.enc, d, false)
+			e.message(d)
 		}
 	case Topics:
 		_ = e.enc.EncodeArrayLen(len(f.Messages))
@@ -112,6 +112,22 @@ func (e *encoder) value(key Keys, f *Fields) {
 	case Error:
 		e.text(f.Error)
 	}
+}
+
+// bareStart begins a message that is only a body. Most puts are, so they skip
+// the general codec and its allocations on both sides.
+const bareStart = "\x81\xa4body"
+
+var emptySize = new(mailbox.Message).Size()
+
+func (e *encoder) message(d mailbox.Delivery) {
+	noText := d.Size() == emptySize+len(d.Body)
+	if noText && len(d.Body) > 0 && d.ID.IsZero() && d.Deliveries == 0 && d.Key == 0 && d.Priority == 0 && d.Timestamp.IsZero() {
+		e.b = append(e.b, bareStart...)
+		_ = e.enc.EncodeBytes(d.Body)
+		return
+	}
+	codec.EncodeDelivery(e.enc, d, false)
 }
 
 func (e *encoder) text(s string) { _ = e.enc.EncodeString(s) }
