@@ -3,6 +3,7 @@ package native_test
 import (
 	"bufio"
 	"bytes"
+	"errors"
 	"io"
 	"log/slog"
 	"testing"
@@ -77,7 +78,7 @@ func checkFrames(t *testing.T, replies []byte) {
 	for {
 		h, err := wire.ReadHeader(in)
 		switch {
-		case err == io.EOF && in.Buffered() == 0:
+		case errors.Is(err, io.EOF) && in.Buffered() == 0:
 			return
 		case err != nil:
 		case h.Type == wire.VegaSuccess:

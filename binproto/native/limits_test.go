@@ -25,15 +25,16 @@ func wantDropped(t *testing.T, conn net.Conn) []byte {
 	return got
 }
 
-func yamuxHeader(typ, flags byte, stream, length uint32) []byte {
-	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32([]byte{0, typ, 0, flags}, stream), length)
+// yamuxHeader has the flag SYN.
+func yamuxHeader(typ byte, stream, length uint32) []byte {
+	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32([]byte{0, typ, 0, 1}, stream), length)
 }
 
 func TestAnHTTPRequestGetsNowhere(t *testing.T) {
 	a, _ := startWithJobs(t)
 	abandon := frame(5, 0, jobs)
 	conn := dialTCP(t, a)
-	_, _ = conn.Write(append(append([]byte("POST / HTTP/1.1\r\nHost: x\r\n\r\n"), yamuxHeader(0, 1, 1, uint32(len(abandon)))...), abandon...))
+	_, _ = conn.Write(append(append([]byte("POST / HTTP/1.1\r\nHost: x\r\n\r\n"), yamuxHeader(0, 1, uint32(len(abandon)))...), abandon...))
 	if got := wantDropped(t, conn); len(got) > 0 || a.Stats("jobs").Name == "" {
 		t.Fatalf("got %q, and the mailbox is %+v", got, a.Stats("jobs"))
 	}
@@ -120,7 +121,7 @@ func TestAStartedRequestMustFinishButAnIdleStreamMayStay(t *testing.T) {
 
 func TestAHalfSentFrameEndsItsConnection(t *testing.T) {
 	conn := dialTCP(t, startWith(t, impatient))
-	_, _ = conn.Write(append(yamuxHeader(0, 1, 1, 100), 3))
+	_, _ = conn.Write(append(yamuxHeader(0, 1, 100), 3))
 	wantDropped(t, conn)
 }
 
@@ -135,9 +136,9 @@ func TestAFloodEndsItsConnection(t *testing.T) {
 	a, p := startWithJobs(t)
 	poll := frame(8, 0, object{"Name": "jobs", "Duration": "1h"})
 	floods := map[string]func(i uint32) []byte{
-		"pings that are never read": func(uint32) []byte { return bytes.Repeat(yamuxHeader(2, 1, 0, 0), 20_000) },
+		"pings that are never read": func(uint32) []byte { return bytes.Repeat(yamuxHeader(2, 0, 0), 20_000) },
 		"bytes behind long polls": func(i uint32) []byte {
-			return append(append(yamuxHeader(0, 1, 2*i+1, 256<<10), poll...), make([]byte, 256<<10-len(poll))...)
+			return append(append(yamuxHeader(0, 2*i+1, 256<<10), poll...), make([]byte, 256<<10-len(poll))...)
 		},
 	}
 	for name, flood := range floods {
@@ -151,7 +152,7 @@ func TestAFloodEndsItsConnection(t *testing.T) {
 		}
 	}
 	awaitWaiters(t, a, 0)
-	p.push("jobs", string(make([]byte, 4<<20))) // the budget is free again
+	p.push(string(make([]byte, 4<<20))) // the budget is free again
 }
 
 func TestAClientThatDoesNotReadHoldsLittleAndLosesNothing(t *testing.T) {
@@ -161,7 +162,7 @@ func TestAClientThatDoesNotReadHoldsLittleAndLosesNothing(t *testing.T) {
 	const n = 12
 	var takes []byte
 	for id := range uint32(n) {
-		p.push("jobs", string(make([]byte, 1<<20)))
+		p.push(string(make([]byte, 1<<20)))
 		takes = append(takes, frame(38, id, object{"Name": "jobs", "Lease": "1h"})...)
 	}
 	dial(t, a).open().write(takes)

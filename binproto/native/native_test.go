@@ -46,7 +46,7 @@ func TestAWaiterThatHangsUpSwallowsNothing(t *testing.T) {
 				awaitWaiters(t, a, 1)
 				hangUp(p, s)
 				awaitWaiters(t, a, 0)
-				other.push("jobs", "x")
+				other.push("x")
 				if m := other.must(6, jobs).Message; m == nil || m.Deliveries != 1 {
 					t.Fatalf("got %+v, want a first delivery", m)
 				}
@@ -61,7 +61,7 @@ func TestRequestsBehindALongPollAreServedInTurn(t *testing.T) {
 	s.send(8, 0, object{"Name": "jobs", "Duration": "1h"})
 	awaitWaiters(t, a, 1)
 	s.send(13, 0, nil)
-	p.push("jobs", "x")
+	p.push("x")
 	if first, second := s.reply(), s.reply(); first.Message == nil || second.InFlight != 1 {
 		t.Fatalf("got %+v, then %+v", first, second)
 	}
@@ -97,9 +97,15 @@ func TestPipelinedPutsKeepTheirOrderAndOutliveAHalfClose(t *testing.T) {
 func TestTheLargestMessagePassesWhole(t *testing.T) {
 	a, p := startWithJobs(t)
 	body := strings.Repeat("0123456789abcdef", a.Router.Limits().MessageBytes/16)
-	p.push("jobs", body)
-	if m := p.must(6, jobs).Message; m == nil || !bytes.Equal(m.Body, []byte(body)) {
-		t.Fatal("the body has changed")
+	p.push(body)
+	// More connections than the agent has room for at once: each must give its room back.
+	for range 5 {
+		reader := dial(t, a)
+		m := reader.must(6, jobs).Message
+		if m == nil || !bytes.Equal(m.Body, []byte(body)) {
+			t.Fatal("the body has changed")
+		}
+		reader.must(11, object{"MessageId": m.ID})
 	}
 }
 
@@ -147,7 +153,7 @@ func TestEveryRequestNeedsTheLogin(t *testing.T) {
 		t.Fatalf("got %+v and %+v", login, declare)
 	}
 	p.must(10, nil)
-	p.push("jobs", "x")
+	p.push("x")
 	wantError(t, p.do(32, object{"User": "producer", "Password": "secret"}), "logged in already")
 }
 
@@ -159,7 +165,7 @@ func TestRightsCoverAcksSettingsAndWills(t *testing.T) {
 	settled := object{"Name": "jobs", "Settings": object{"retention": "1h"}}
 	admin.must(33, settled)
 	producer.must(33, settled)
-	producer.push("jobs", "x")
+	producer.push("x")
 	id := admin.must(6, jobs).Message.ID
 
 	wantError(t, producer.do(33, object{"Name": "jobs", "Settings": object{"retention": "1s"}}), "forbidden")

@@ -91,9 +91,9 @@ func (p *peer) must(typ byte, fields object) reply {
 	return r
 }
 
-func (p *peer) push(name, body string) {
+func (p *peer) push(body string) {
 	p.t.Helper()
-	p.must(9, object{"Name": name, "Message": object{"body": body}})
+	p.must(9, object{"Name": "jobs", "Message": object{"body": body}})
 }
 
 type object = map[string]any
