@@ -55,6 +55,20 @@ func TestAWaiterThatHangsUpSwallowsNothing(t *testing.T) {
 	}
 }
 
+func TestADeliveryThatKillsItsClientCounts(t *testing.T) {
+	a, p := startWithJobs(t)
+	p.push("poison")
+	for want := 1; want <= 300; want++ {
+		victim := dial(t, a)
+		s := victim.open()
+		s.send(8, 0, object{"Name": "jobs", "Duration": "1m"})
+		m := s.reply().Message
+		if _ = victim.mux.Close(); m == nil || m.Deliveries != want {
+			t.Fatalf("got %+v, want delivery %d", m, want)
+		}
+	}
+}
+
 func TestRequestsBehindALongPollAreServedInTurn(t *testing.T) {
 	a, p := startWithJobs(t)
 	s := p.open()

@@ -1,6 +1,7 @@
 package mux
 
 import (
+	"errors"
 	"io"
 	"sync"
 	"sync/atomic"
@@ -72,7 +73,15 @@ func (s *Stream) SetWriteDeadline(t time.Time) {
 	s.stayInterrupted()
 }
 
-func (s *Stream) Write(p []byte) (int, error) { return s.raw.Write(p) }
+// Write counts, with an error, every byte that the peer may have. yamux reports
+// a frame as failed if the session ends just after it was written.
+func (s *Stream) Write(p []byte) (int, error) {
+	n, err := s.raw.Write(p)
+	if errors.Is(err, yamux.ErrSessionShutdown) || errors.Is(err, yamux.ErrConnectionWriteTimeout) {
+		n = min(n+window, len(p))
+	}
+	return n, err
+}
 
 // Read returns all that has come, also after the end of the session.
 func (s *Stream) Read(p []byte) (int, error) {

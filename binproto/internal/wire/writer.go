@@ -62,8 +62,9 @@ func (w *Writer) run() {
 		if b == nil {
 			return
 		}
-		_, err := w.out.Write(b)
-		if w.wrote(b, err); err != nil {
+		n, err := w.out.Write(b)
+		if w.wrote(b[:n]); err != nil {
+			w.Stop(err)
 			w.failed(err)
 			return
 		}
@@ -79,14 +80,10 @@ func (w *Writer) takeNext() (b []byte) {
 	return b
 }
 
-func (w *Writer) wrote(b []byte, err error) {
-	if err != nil {
-		w.Stop(err)
-		return
-	}
+func (w *Writer) wrote(b []byte) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.written = w.begun; cap(b) <= 2*keptBytes {
+	if w.written += Position(len(b)); cap(b) <= 2*keptBytes {
 		w.spare = b[:0]
 	}
 	w.progress.Broadcast()
