@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	agentCacheBytes   = 16 << 20
-	mailboxCacheBytes = 4 << 20
+	agentCacheBytes   = 32 << 20
+	mailboxCacheBytes = 16 << 20
 	// cachedOverhead is about what a message takes in memory beyond its Size.
 	cachedOverhead = 320
 	// cacheFor is how long an unused cache lasts. Idle mailboxes must not hold

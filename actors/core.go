@@ -86,9 +86,14 @@ func loadCore(m *Mailbox, reader *store.Reader) (c *core, err error) {
 
 func (c *core) serve(req request) {
 	c.requests++
+	req.serve(c)
+	c.record()
+}
+
+// advance reads the clock. Each request is served at a time after it was sent.
+func (c *core) advance() {
 	c.now = c.mailbox.registry.now()
 	c.state.Advance(c.now.Time)
-	req.serve(c)
 	c.record()
 }
 
@@ -240,6 +245,7 @@ func (tickRequest) serve(c *core) {
 	if c.cache.staleAt() <= c.now.Time {
 		c.dropCache()
 		c.state.Trim()
+		c.mailbox.inbox.trim()
 	}
 }
 

@@ -1,12 +1,11 @@
 package actors
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
@@ -20,13 +19,8 @@ type Mailbox struct {
 	number   uint64
 	settings atomic.Pointer[mailbox.Settings]
 
-	// Proto.Actor drops what is sent to a stopped actor. The gate makes sure
-	// that a request is either refused, or counted in queued and served.
-	gate    sync.RWMutex
-	pid     *actor.PID
-	refusal error
-	queued  atomic.Int64
-	ending  atomic.Bool // the actor has reached its last request
+	inbox  inbox
+	ending atomic.Bool // the actor has reached its last request
 
 	// The actor publishes its figures, so listing 100,000 mailboxes wakes none.
 	mu        sync.Mutex
@@ -51,55 +45,10 @@ func (m *Mailbox) Settings() mailbox.Settings { return *m.settings.Load() }
 
 // Gone reports whether the mailbox has been abandoned, or the agent has stopped.
 func (m *Mailbox) Gone() bool {
-	m.gate.RLock()
-	defer m.gate.RUnlock()
-	return m.refusal != nil
+	return m.inbox.isShut()
 }
 
 func (m *Mailbox) errGone() error { return mailbox.ErrNoMailbox.With("%q was abandoned", m.name) }
-
-// request is a message to the actor. Either serve or fail answers its caller.
-type request interface {
-	serve(c *core)
-	fail(err error)
-}
-
-// unanswered is embedded by requests that nobody waits for.
-type unanswered struct{}
-
-func (unanswered) fail(error) {}
-
-func (m *Mailbox) send(req request) {
-	m.gate.RLock()
-	refusal := m.refusal
-	if refusal == nil {
-		m.enqueue(req)
-	}
-	m.gate.RUnlock()
-	if refusal != nil {
-		req.fail(refusal)
-	}
-}
-
-// post passes a shut gate. It is for the actor's own affairs.
-func (m *Mailbox) post(req request) {
-	m.gate.RLock()
-	defer m.gate.RUnlock()
-	m.enqueue(req)
-}
-
-// shut sends a last request, and refuses all later ones.
-func (m *Mailbox) shut(refusal error, last request) {
-	m.gate.Lock()
-	defer m.gate.Unlock()
-	m.refusal = refusal
-	m.enqueue(last)
-}
-
-func (m *Mailbox) enqueue(req request) {
-	m.queued.Add(1)
-	m.registry.system.Root.Send(m.pid, req)
-}
 
 // Stats is a mailbox's settings and figures.
 type Stats struct {
@@ -164,12 +113,19 @@ func Await[T any](ctx context.Context, call func(done func(T, error))) (T, error
 	}
 	results := make(chan result, 1)
 	call(func(value T, err error) { results <- result{value, err} })
+	r, err := receive(ctx, results)
+	return r.value, cmp.Or(err, r.err)
+}
+
+func receive[T any](ctx context.Context, results chan T) (result T, err error) {
+	if ctx.Done() == nil { // a select costs several times as much
+		return <-results, nil
+	}
 	select {
-	case r := <-results:
-		return r.value, r.err
+	case result = <-results:
+		return result, nil
 	case <-ctx.Done():
-		var zero T
-		return zero, context.Cause(ctx)
+		return result, context.Cause(ctx)
 	}
 }
 
@@ -177,10 +133,6 @@ func Await[T any](ctx context.Context, call func(done func(T, error))) (T, error
 func AwaitErr(ctx context.Context, call func(done func(error))) error {
 	results := make(chan error, 1)
 	call(func(err error) { results <- err })
-	select {
-	case err := <-results:
-		return err
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
+	outcome, err := receive(ctx, results)
+	return cmp.Or(err, outcome)
 }

@@ -38,11 +38,12 @@ type Observer interface {
 
 // Registry holds an agent's mailboxes. It is safe for concurrent use.
 type Registry struct {
-	store  *store.Store
-	limits mailbox.Limits
-	log    *slog.Logger
-	system *actor.ActorSystem
-	root   *actor.RootContext
+	store      *store.Store
+	limits     mailbox.Limits
+	log        *slog.Logger
+	system     *actor.ActorSystem
+	root       *actor.RootContext
+	dispatcher dispatcher
 
 	cached  atomic.Int64 // bytes, in all caches
 	waiters atomic.Int64
@@ -115,6 +116,10 @@ func (r *Registry) load() error {
 // The store stays open.
 func (r *Registry) Close() {
 	r.mu.Lock()
+	if r.closed {
+		r.mu.Unlock()
+		return
+	}
 	r.closed = true
 	for _, m := range r.byNumber {
 		m.shut(errStopping, stopRequest{})
@@ -122,6 +127,7 @@ func (r *Registry) Close() {
 	r.mu.Unlock()
 	r.running.Wait()
 	r.system.Shutdown()
+	r.dispatcher.stop()
 	r.readers.Lock()
 	defer r.readers.Unlock()
 	r.unreadable = true
@@ -329,7 +335,7 @@ func (r *Registry) Abandon(m *Mailbox, referrers Referrers, done func(error)) er
 func (r *Registry) abandonIfIdle(m *Mailbox) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.present(m) == nil && m.queued.Load() == 0 {
+	if r.present(m) == nil && m.inbox.isEmpty() {
 		r.abandon(m, r.store.NewBatch(), nil)
 	}
 }

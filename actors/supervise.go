@@ -22,7 +22,7 @@ func NewSystem(log *slog.Logger) *actor.ActorSystem {
 }
 
 func (r *Registry) startSystem() {
-	r.system = NewSystem(r.log)
+	r.system, r.dispatcher = NewSystem(r.log), newDispatcher()
 	// The default strategy gives up after ten restarts, and would drop the actor's queue.
 	r.root = r.system.Root.Copy().WithGuardian(actor.NewRestartingStrategy())
 }
@@ -57,13 +57,14 @@ func (r *Registry) spawn(c *core) {
 	m := c.mailbox
 	c.publish()
 	r.running.Add(1)
-	m.gate.Lock() // the actor may post to itself before pid is set
-	defer m.gate.Unlock()
-	m.pid = r.root.Spawn(actor.PropsFromProducer(func() actor.Actor {
+	m.inbox.mu.Lock() // the actor starts at once, and collects
+	defer m.inbox.mu.Unlock()
+	m.inbox.rung = true
+	m.inbox.pid = r.root.Spawn(actor.PropsFromProducer(func() actor.Actor {
 		a := &mailboxActor{mailbox: m, core: c}
 		c = nil // an actor that is restarted reads the disk instead
 		return a
-	}))
+	}, actor.WithDispatcher(r.dispatcher)))
 }
 
 // mailboxActor is one life of a mailbox's actor.
@@ -75,36 +76,47 @@ type mailboxActor struct {
 
 func (a *mailboxActor) Receive(ctx actor.Context) {
 	defer a.logPanic()
-	switch message := ctx.Message().(type) {
-	case request:
-		a.serve(message)
+	switch ctx.Message().(type) {
 	case *actor.Started:
 		if a.core == nil {
 			a.reload()
 		}
+		a.work(ctx)
+	case ring:
+		a.work(ctx)
 	case *actor.Restarting:
 		a.failCallers()
-		return
-	default:
-		return
-	}
-	// Flushing only when the queue runs dry turns a burst into one write, and
-	// one handover for each consumer.
-	if c := a.core; a.mailbox.queued.Load() == 0 || c.overdue() {
-		c.flush()
-		if c.finished() && a.mailbox.queued.Load() == 0 {
-			a.core.stopped = true
-			ctx.Stop(ctx.Self())
-			a.mailbox.registry.running.Done()
-		}
 	}
 }
 
-func (a *mailboxActor) serve(req request) {
-	a.mailbox.queued.Add(-1)
-	a.current = req
-	a.core.serve(req)
-	a.current = nil
+// work flushes only when the inbox runs dry, or much has been served. That turns
+// a burst into one write, and one handover for each consumer.
+func (a *mailboxActor) work(ctx actor.Context) {
+	c, in := a.core, &a.mailbox.inbox
+	if in.next == len(in.collected) { // unless the last life left some
+		in.collect(false)
+	}
+	for {
+		c.advance()
+		for a.current = in.pop(); a.current != nil; a.current = in.pop() {
+			c.serve(a.current)
+			if a.current = nil; c.overdue() {
+				c.flush()
+				c.advance()
+			}
+		}
+		if in.collect(false) {
+			continue
+		}
+		if c.flush(); !in.collect(true) {
+			break
+		}
+	}
+	if c.finished() {
+		c.stopped = true
+		ctx.Stop(ctx.Self())
+		a.mailbox.registry.running.Done()
+	}
 }
 
 func (a *mailboxActor) logPanic() {

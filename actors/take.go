@@ -48,33 +48,30 @@ type waiter struct {
 // Take leases messages. It returns none if none came within the wait. If ctx
 // ends, messages that were already on their way go back uncounted.
 func (m *Mailbox) Take(ctx context.Context, take Take) ([]mailbox.Delivery, error) {
-	type result struct {
-		parcel
-		err error
+	// Waiting costs a timer, and the caller's watch on its socket.
+	if now := take; take.Wait > 0 && m.summary().Ready > 0 {
+		now.Wait = 0
+		if deliveries, err := m.take(ctx, now); len(deliveries) > 0 || err != nil {
+			return deliveries, err
+		}
 	}
-	results := make(chan result, 1)
+	return m.take(ctx, take)
+}
+
+func (m *Mailbox) take(ctx context.Context, take Take) ([]mailbox.Delivery, error) {
+	results := make(chan taken, 1)
 	w := &waiter{
 		Waiter: mailbox.Waiter{Max: max(take.Max, 1), Lease: take.Lease, Holder: take.Holder},
 		who:    take.Who, patient: take.Wait > 0,
-		ended: func(p parcel, err error) { results <- result{p, err} },
+		ended: func(p parcel, err error) { results <- taken{p, err} },
 	}
 	m.send(w)
-
-	var timeout <-chan time.Time
-	if w.patient && take.Wait != Forever {
-		timer := time.NewTimer(take.Wait)
-		defer timer.Stop()
-		timeout = timer.C
-	}
-	var r result
-	select {
-	case r = <-results:
-	case <-timeout:
-		m.send(cancelRequest{waiter: w})
-		r = <-results
-	case <-ctx.Done():
-		m.send(cancelRequest{waiter: w})
-		r = <-results
+	r, answered := waitFor(ctx, take.Wait, results)
+	if !answered {
+		if w.patient {
+			m.send(cancelRequest{waiter: w})
+		}
+		r = <-results // the actor always answers, and may have served it meanwhile
 	}
 	if r.err != nil {
 		return nil, r.err
@@ -88,6 +85,26 @@ func (m *Mailbox) Take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 		m.Return(r.deliveries)
 	}
 	return deliveries, err
+}
+
+type taken struct {
+	parcel
+	err error
+}
+
+func waitFor(ctx context.Context, wait time.Duration, results chan taken) (r taken, answered bool) {
+	if wait <= 0 {
+		return r, false
+	}
+	timer := time.NewTimer(wait)
+	defer timer.Stop()
+	select {
+	case r = <-results:
+		return r, true
+	case <-timer.C:
+	case <-ctx.Done():
+	}
+	return r, false
 }
 
 // Return puts back messages that never reached their consumer, uncounted.

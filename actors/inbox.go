@@ -1,0 +1,114 @@
+package actors
+
+import (
+	"sync"
+
+	"github.com/asynkron/protoactor-go/actor"
+)
+
+// request is a message to the actor. Either serve or fail answers its caller.
+type request interface {
+	serve(c *core)
+	fail(err error)
+}
+
+// unanswered is embedded by requests that nobody waits for.
+type unanswered struct{}
+
+func (unanswered) fail(error) {}
+
+// inbox gathers requests, and rings the actor once for all that have gathered.
+// That is cheaper than a Proto.Actor message for each. It also means that a
+// request is either refused or served, where Proto.Actor would drop what is sent
+// to an actor that has stopped.
+type inbox struct {
+	mu       sync.Mutex
+	pid      *actor.PID // nil until the actor is spawned
+	requests []request
+	rung     bool // the actor will collect again
+	refusal  error
+
+	// collected[next:] is the actor's own, and outlives its restarts.
+	collected []request
+	next      int
+}
+
+// ring is the one message that a mailbox's actor gets.
+type ring struct{}
+
+func (m *Mailbox) send(req request) {
+	in := &m.inbox
+	in.mu.Lock()
+	if refusal := in.refusal; refusal != nil {
+		in.mu.Unlock()
+		req.fail(refusal)
+		return
+	}
+	m.enqueueAndUnlock(req)
+}
+
+// post passes a shut inbox. It is for the actor's own affairs.
+func (m *Mailbox) post(req request) {
+	m.inbox.mu.Lock()
+	m.enqueueAndUnlock(req)
+}
+
+// shut sends a last request, and refuses all later ones.
+func (m *Mailbox) shut(refusal error, last request) {
+	m.inbox.mu.Lock()
+	m.inbox.refusal = refusal
+	m.enqueueAndUnlock(last)
+}
+
+func (m *Mailbox) enqueueAndUnlock(req request) {
+	in := &m.inbox
+	in.requests = append(in.requests, req)
+	pid, rung := in.pid, in.rung
+	in.rung = true
+	in.mu.Unlock()
+	if !rung {
+		m.registry.system.Root.Send(pid, ring{})
+	}
+}
+
+// pop returns the next of the collected requests, or nil.
+func (in *inbox) pop() (req request) {
+	if in.next < len(in.collected) {
+		req, in.collected[in.next] = in.collected[in.next], nil
+		in.next++
+	}
+	return req
+}
+
+// collect takes over what has gathered, and reports whether there was any.
+// If there was none and the actor will rest, the next request rings.
+func (in *inbox) collect(rest bool) bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if len(in.requests) == 0 {
+		in.rung = !rest
+		return false
+	}
+	in.collected, in.requests, in.next = in.requests, in.collected[:0], 0
+	return true
+}
+
+// isEmpty is for the actor.
+func (in *inbox) isEmpty() bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return len(in.requests) == 0 && in.next == len(in.collected)
+}
+
+// trim is for the actor. It gives back the room that a burst needed.
+func (in *inbox) trim() {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.requests, in.collected, in.next = append([]request(nil), in.requests...), append([]request(nil), in.collected[in.next:]...), 0
+}
+
+func (in *inbox) isShut() bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.refusal != nil
+}
