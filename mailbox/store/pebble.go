@@ -17,7 +17,7 @@ const (
 
 func (s *Store) pebbleOptions() *pebble.Options {
 	opts := &pebble.Options{
-		FS:                          s.opts.FS,
+		FS:                          logFS{s.opts.FS, s},
 		FormatMajorVersion:          pebbleFormat,
 		Logger:                      pebbleLog{s},
 		CacheSize:                   cacheBytes,

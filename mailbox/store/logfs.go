@@ -1,0 +1,95 @@
+package store
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// logFS is the file system as Pebble gets it. It does two things for the log.
+//
+// It reports every error to the store first. Pebble panics at some of them, in
+// a way that cannot be recovered, and the operator should get one clear line.
+//
+// It fills a new log with zeros ahead of the writes. A sync that only overwrites
+// takes little more than half the time of one that also extends the file. Pebble
+// gets that by reusing old logs, but only after the first few of each run.
+type logFS struct {
+	vfs.FS
+	store *Store
+}
+
+func isLog(name string) bool { return strings.HasSuffix(name, ".log") }
+
+func (l logFS) Unwrap() vfs.FS { return l.FS }
+
+func (l logFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	f, err := l.FS.Create(name, category)
+	if !isLog(name) || strings.Contains(name, checkpointDir) {
+		return f, err
+	}
+	return l.wrap(f, err)
+}
+
+func (l logFS) ReuseForWrite(oldName, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	return l.wrap(l.FS.ReuseForWrite(oldName, name, category))
+}
+
+func (l logFS) OpenDir(name string) (vfs.File, error) {
+	f, err := l.FS.OpenDir(name)
+	if err != nil || name != l.store.path(dbDir) {
+		return f, err
+	}
+	return &logFile{File: f, store: l.store}, nil
+}
+
+func (l logFS) wrap(f vfs.File, err error) (vfs.File, error) {
+	log := &logFile{File: f, store: l.store}
+	if log.report(err) != nil {
+		return nil, err
+	}
+	if info, err := f.Stat(); err == nil {
+		log.size = info.Size()
+	}
+	return log, nil
+}
+
+type logFile struct {
+	vfs.File
+	store         *Store
+	written, size int64
+}
+
+func (f *logFile) report(err error) error {
+	if err != nil {
+		f.store.Fail(fmt.Errorf("cannot write the log: %w", err))
+	}
+	return err
+}
+
+const zeroAhead = 256 << 10
+
+// zeros are written a page at a time. Larger writes get larger units in the
+// page cache, each of which a small write would then dirty whole.
+var zeros [4 << 10]byte
+
+func (f *logFile) Write(p []byte) (int, error) {
+	n, err := f.File.Write(p)
+	f.written += int64(n)
+	// Where writes are this large, the sync is not what takes the time.
+	if f.written > f.size && err == nil && n < 4*len(zeros) {
+		for f.size = f.written; f.size < f.written+zeroAhead; f.size += int64(len(zeros)) {
+			if _, err := f.WriteAt(zeros[:], f.size); err != nil {
+				break // a real write will say what is wrong
+			}
+		}
+	}
+	return n, f.report(err)
+}
+
+func (f *logFile) Sync() error { return f.report(f.File.Sync()) }
+
+func (f *logFile) SyncData() error { return f.report(f.File.SyncData()) }
+
+func (f *logFile) Close() error { return f.report(f.File.Close()) }
