@@ -33,9 +33,9 @@ func comesToHold(t *testing.T, a *agenttest.Agent, name string, want ...string) 
 }
 
 // accepted puts a body, and allows for the other agent being too slow to answer in time.
-func accepted(t *testing.T, a *agenttest.Agent, method, path, body string, headers ...string) {
+func accepted(t *testing.T, a *agenttest.Agent, method, path, body string) {
 	t.Helper()
-	if reply, err := a.Try(method, path, body, headers...); err != nil || reply.Status/100 != 2 {
+	if reply, err := a.Try(method, path, body); err != nil || reply.Status/100 != 2 {
 		t.Fatalf("%s %s on %s: %d %s %v", method, path, a.Name, reply.Status, reply.Body, err)
 	}
 }
@@ -49,8 +49,8 @@ func drained(t *testing.T, agents ...*agenttest.Agent) {
 	}
 }
 
-// refusedInTime repeats a put that a loaded machine may answer as queued.
-func refusedInTime(t *testing.T, a *agenttest.Agent, status int, path, body string) string {
+// refusedInTime allows for a machine so loaded that the put is answered as queued.
+func refusedInTime(t *testing.T, a *agenttest.Agent, status int, path, body string) {
 	t.Helper()
 	reply, err := a.Try("PUT", path, body)
 	if err == nil && reply.Status == http.StatusAccepted {
@@ -59,7 +59,6 @@ func refusedInTime(t *testing.T, a *agenttest.Agent, status int, path, body stri
 	if reply.Status != status {
 		t.Fatalf("PUT %s: %d %s %v, want %d", path, reply.Status, reply.Body, err, status)
 	}
-	return reply.Body
 }
 
 func TestClusterPutsReachTheirMailbox(t *testing.T) {

@@ -6,17 +6,15 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/lyra-mq/lyra/cmd/internal/listen"
+	"github.com/lyra-mq/lyra/cmd/internal/quickhttp"
 	"github.com/lyra-mq/lyra/httpapi"
 )
 
-const (
-	httpIdleTimeout = 5 * time.Minute
-	// httpStopGrace is how long a stopping agent waits for requests that are still arriving.
-	httpStopGrace = 3 * time.Second
-)
+const httpIdleTimeout = 5 * time.Minute
 
 func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
 	server := &http.Server{
@@ -30,9 +28,17 @@ func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
 		MaxHeaderBytes: 2 * a.config.Limits.HeaderBytes,
 		ErrorLog:       slog.NewLogLogger(a.log.Handler(), slog.LevelWarn),
 	}
-	go func() { _ = server.Serve(port) }() // the port fails only when it is closed
+	var listener net.Listener = port
+	if a.config.TLSCert == "" { // net/http has more to say than we when a handshake fails
+		quick := quickhttp.New(server, "/mailbox/", "/message/", "/messages/", "/q/", "/health")
+		listener = quick.Rest()
+		var connections sync.WaitGroup
+		connections.Go(func() { port.Serve(ctx, quick.ServeConn) })
+		defer connections.Wait()
+	}
+	go func() { _ = server.Serve(listener) }() // fails only when that is closed
 	<-ctx.Done()
-	grace, cancel := context.WithTimeout(context.Background(), httpStopGrace)
+	grace, cancel := context.WithTimeout(context.Background(), quickhttp.StopGrace)
 	defer cancel()
 	if server.Shutdown(grace) != nil {
 		_ = server.Close()

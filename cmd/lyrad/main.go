@@ -34,6 +34,7 @@ func main() {
 		err = restore(cfg.Restore, cfg.DataDir)
 	default:
 		paceCollector()
+		spareProcessors()
 		err = runAgent(untilSignal(), cfg, newLog(cfg))
 	}
 	if err != nil {

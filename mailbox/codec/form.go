@@ -17,8 +17,8 @@ func DecodeForm(data []byte, limits mailbox.Limits) (*mailbox.Message, error) {
 			continue
 		}
 		rawName, rawValue, hasValue := strings.Cut(pair, "=")
-		name, nameErr := url.QueryUnescape(rawName)
-		value, err := url.QueryUnescape(rawValue)
+		name, nameErr := unescape(rawName)
+		value, err := unescape(rawValue)
 		if err != nil || nameErr != nil {
 			return nil, invalid("form field %.64q has a %% that is not an escape; write %%25, or use curl --data-urlencode", rawName)
 		}
@@ -40,4 +40,12 @@ func DecodeForm(data []byte, limits mailbox.Limits) (*mailbox.Message, error) {
 		return nil, errEmpty
 	}
 	return m, nil
+}
+
+// unescape looks for escapes much faster than the library does.
+func unescape(text string) (string, error) {
+	if strings.IndexByte(text, '%') < 0 && strings.IndexByte(text, '+') < 0 {
+		return text, nil
+	}
+	return url.QueryUnescape(text)
 }

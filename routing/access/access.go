@@ -62,7 +62,7 @@ func NewUsers(users []User) (*Users, error) {
 	us := &Users{
 		accounts: map[string]*account{},
 		salt:     rand.Text(),
-		hashing:  make(chan struct{}, max(1, runtime.GOMAXPROCS(0)/4)),
+		hashing:  make(chan struct{}, max(1, min(runtime.GOMAXPROCS(0), runtime.NumCPU())/4)),
 	}
 	for _, u := range users {
 		if err := u.check(); err != nil {

@@ -121,12 +121,15 @@ type receipt struct {
 }
 
 func (r receipt) send(c *web.Call, status int) error {
-	if !wantsMsgpack(c) {
-		return c.JSON(status, r)
+	switch {
+	case wantsMsgpack(c):
+		body, err := msgpack.Marshal(r)
+		if err != nil {
+			return err
+		}
+		return c.Send(status, msgpackType, body)
+	case r.ID != "": // the hot path, and an ID needs no escapes
+		return c.Send(status, web.JSONType, []byte(`{"message_id":"`+r.ID+"\"}\n"))
 	}
-	body, err := msgpack.Marshal(r)
-	if err != nil {
-		return err
-	}
-	return c.Send(status, msgpackType, body)
+	return c.JSON(status, r)
 }

@@ -16,6 +16,9 @@ func (m *Mux) guard(r *http.Request) error {
 	if fromAnotherSite(r) {
 		return mailbox.ErrForbidden.With("the browser says that this request comes from another site")
 	}
+	if purpose := r.Header["Sec-Purpose"]; len(purpose) > 0 { // an address that is still being typed must take nothing
+		return mailbox.ErrForbidden.With("the browser says that this request is only a %.64s", purpose[0])
+	}
 	if !m.anyHost && !isLocal(r.Host) {
 		return mailbox.ErrForbidden.With("without users, the agent answers only to localhost, not to Host %.255q", r.Host)
 	}

@@ -54,3 +54,13 @@ func (r *rest) look() {
 	runtime.GC() // pools take two collections to empty
 	debug.FreeOSMemory()
 }
+
+// spareProcessors gives Go two more processors than there are. A thread that
+// waits for the disk keeps its own until the runtime takes it back, and under
+// load the log's and the flusher's do so most of the time. GOMAXPROCS in the
+// environment turns this off.
+func spareProcessors() {
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + 2)
+	}
+}

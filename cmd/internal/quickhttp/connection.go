@@ -1,0 +1,144 @@
+package quickhttp
+
+import (
+	"bufio"
+	"context"
+	"net"
+	"net/http"
+	"sync"
+	"time"
+)
+
+// restWithin is how long the rest of a request may take to arrive, before it
+// is left to net/http and its timeouts.
+const restWithin = 100 * time.Millisecond
+
+type connection struct {
+	server *Server
+	conn   net.Conn
+	in     *bufio.Reader
+	read   deadline
+	ctx    hangUpContext
+}
+
+// serve reports whether the connection goes on in net/http.
+func (c *connection) serve(ctx context.Context) (handOver bool) {
+	c.read.set = c.conn.SetReadDeadline
+	c.ctx.connection = c
+	c.ctx.Context, c.ctx.hungUp = context.WithCancel(ctx)
+	defer c.ctx.hungUp()
+	defer context.AfterFunc(ctx, func() {
+		_ = c.conn.SetReadDeadline(time.Now())
+		time.AfterFunc(StopGrace, func() { _ = c.conn.Close() })
+	})()
+
+	p := parser{blank: (&http.Request{RemoteAddr: c.conn.RemoteAddr().String()}).WithContext(&c.ctx), prefixes: c.server.Prefixes}
+	w := newWriter(c.conn)
+	for patience := c.server.Full.ReadTimeout; c.awaitRequest(patience); patience = c.server.Full.IdleTimeout {
+		r, size := c.nextRequest(&p)
+		if r == nil {
+			return true
+		}
+		_, _ = c.in.Discard(size)
+		c.ctx.begin()
+		c.server.Full.Handler.ServeHTTP(w, r)
+		c.ctx.end()
+		if w.finish() != nil {
+			break
+		}
+	}
+	return false
+}
+
+// StopGrace is how long a request has to finish once the server stops.
+const StopGrace = 3 * time.Second
+
+func (c *connection) awaitRequest(patience time.Duration) bool {
+	_ = c.read.atLeast(time.Now().Add(patience))
+	if c.ctx.Err() != nil { // after the deadline, which may have replaced that of the stop
+		return false
+	}
+	if watcher := c.ctx.watcher; watcher != nil {
+		c.ctx.watcher = nil
+		return <-watcher == nil
+	}
+	_, err := c.in.Peek(1)
+	return err == nil
+}
+
+// nextRequest returns nil unless a whole plain request is there, or soon is.
+func (c *connection) nextRequest(p *parser) (r *http.Request, size int) {
+	for first := true; ; first = false {
+		buffered, _ := c.in.Peek(c.in.Buffered())
+		if r, size = p.parse(buffered); size != incomplete {
+			return r, size
+		}
+		if first {
+			c.read.exactly(time.Now().Add(restWithin))
+		}
+		if _, err := c.in.Peek(len(buffered) + 1); err != nil {
+			return nil, 0
+		}
+	}
+}
+
+// deadline is set a little late, so that most requests need not move it.
+type deadline struct {
+	set func(time.Time) error
+	at  time.Time
+}
+
+const deadlineSlack = 250 * time.Millisecond
+
+func (d *deadline) atLeast(t time.Time) error {
+	if late := d.at.Sub(t); late >= 0 && late <= deadlineSlack {
+		return nil
+	}
+	d.at = t.Add(deadlineSlack)
+	return d.set(d.at)
+}
+
+func (d *deadline) exactly(t time.Time) {
+	d.at = t
+	_ = d.set(t) // a read reports a connection that is broken
+}
+
+// hangUpContext ends when the client hangs up, but watches for that only once
+// a handler asks for Done, which a handler does only in order to wait.
+type hangUpContext struct {
+	context.Context
+	hungUp     context.CancelFunc
+	connection *connection
+
+	mu      sync.Mutex
+	serving bool
+	// watcher gets the outcome of a read, which is the start of the next request if all goes well.
+	watcher chan error
+}
+
+func (h *hangUpContext) begin() { h.setServing(true) }
+
+func (h *hangUpContext) end() { h.setServing(false) }
+
+func (h *hangUpContext) setServing(serving bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.serving = serving
+}
+
+func (h *hangUpContext) Done() <-chan struct{} {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if c := h.connection; h.serving && h.watcher == nil {
+		watcher := make(chan error, 1)
+		h.watcher = watcher
+		c.read.exactly(time.Time{})
+		go func() {
+			_, err := c.in.Peek(1)
+			if watcher <- err; err != nil {
+				h.hungUp()
+			}
+		}()
+	}
+	return h.Context.Done()
+}
