@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
@@ -184,6 +185,39 @@ func TestARestoredAgentReusesNoOutboxPosition(t *testing.T) {
 	accepted(t, a, "PUT", "/mailbox/jobs", "body=restored")
 	drained(t, a)
 	comesToHold(t, b, "jobs", "in the backup", "after it", "restored")
+}
+
+func TestAWriteErrorEndsTheAgentWithOneLine(t *testing.T) {
+	t.Parallel()
+	agenttest.InSandbox(t, func(sandbox agenttest.Sandbox) {
+		for _, size := range []int{100_000, 6 << 20} { // the second gets a log of its own
+			a := agenttest.New(t, "-min-free-disk", "0")
+			disk := sandbox.SmallDisk(a, 40<<20)
+			a.Start()
+			a.Want(200, "POST", "/mailbox/jobs", "")
+			random, confirmed := make([]byte, size), 0
+			for rng := rand.NewChaCha8([32]byte{}); ; confirmed++ {
+				_, _ = rng.Read(random)
+				reply, err := a.Try("POST", "/messages/jobs", string(random))
+				if reply.Status == 507 { // the floor saw it coming, so take away what it counts on
+					_ = os.WriteFile(filepath.Join(disk, "ballast"), make([]byte, 40<<20), 0o600)
+					a.Signal(syscall.SIGTERM)
+				}
+				if err != nil || reply.Status != 201 {
+					break
+				}
+			}
+			if status, log := a.Wait(), a.Log(); status > 1 || status == 1 && !strings.Contains(log, "no space left") {
+				t.Errorf("status %d, and\n%s", status, log)
+			}
+			sandbox.Grow(disk, 400<<20)
+			a.Start()
+			if held := a.Stats("jobs").Ready; held < confirmed || confirmed == 0 {
+				t.Errorf("%d puts were confirmed, and %d are there", confirmed, held)
+			}
+			a.Kill()
+		}
+	})
 }
 
 func TestCheckAndStartReportDamage(t *testing.T) {

@@ -35,3 +35,34 @@ func (c clock) read() (mailbox.Time, time.Time) {
 
 // Now reads the agent's clock and the wall clock together.
 func (s *Store) Now() (mailbox.Time, time.Time) { return s.clock.read() }
+
+// watchEvery is how long a jump of the wall clock can go unrecorded on an idle
+// agent. A crash before it is recorded makes it count as time spent down.
+const watchEvery = 5 * time.Second
+
+// watchClock commits when the two clocks have drifted apart.
+func (s *Store) watchClock() {
+	offset := func() time.Duration {
+		now, wall := s.Now()
+		return time.Duration(wall.UnixNano() - int64(now))
+	}
+	stop, stopped, recorded := make(chan struct{}), make(chan struct{}), offset()
+	s.stopWatch = func() {
+		close(stop)
+		<-stopped
+	}
+	go func() {
+		defer close(stopped)
+		for {
+			select {
+			case <-time.After(watchEvery):
+			case <-stop:
+				return
+			}
+			if current := offset(); (current - recorded).Abs() > time.Second {
+				recorded = current
+				s.Commit(s.NewBatch(), nil)
+			}
+		}
+	}()
+}

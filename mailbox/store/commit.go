@@ -156,7 +156,7 @@ func (s *Store) commitAll(queue []submission, err error) {
 		if group != nil && err == nil {
 			group.release()
 			s.sweeper.schedule(s)
-			if err := s.testify(s.committer.number); err != nil {
+			if err := s.testify(commitSlot, s.committer.number, 0); err != nil {
 				s.Fail(err)
 			}
 		}

@@ -18,7 +18,6 @@ import (
 // 5 bytes for a mailbox's number, 6 for a sequence number.
 //
 //	a                   the agent: JSON, see agentRecord
-//	c                   the last commit: its number, agent time, wall time
 //	n                   the highest mailbox number issued
 //	m number 0          a mailbox's definition: JSON, see definitionRecord
 //	m number 1          the sequence number that no message has reached yet
@@ -28,6 +27,8 @@ import (
 //	m number 3 seq 1    its mark: deliveries, end of delay, lease deadline
 //	p number seq        the contents of a larger message
 //	t table key         a row of a Table
+//	z                   the last commit: its number, agent time, wall time. Every
+//	                    table has it, so it sorts next to the newest messages.
 //
 // Integers in values are varints, signed where the Go type is. Times are on the
 // agent's clock (see clock.go), except inside a message's contents.
@@ -45,7 +46,7 @@ const (
 
 const (
 	agentKey      = "a"
-	commitKey     = "c"
+	commitKey     = "z"
 	lastNumberKey = "n"
 
 	mailboxPrefix  = 'm'

@@ -41,7 +41,7 @@ func TestGoldenRecords(t *testing.T) {
 	reader := s.NewReader()
 	defer reader.Close()
 	must(t, reader.scan([]byte{}, func(key, value []byte) error {
-		if key[0] >= mailboxPrefix {
+		if string(key) != agentKey && string(key) != commitKey {
 			fmt.Fprintf(&got, "%q %q\n", key, value)
 		}
 		return nil

@@ -7,9 +7,11 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// logFS is the file system as Pebble gets it. It does two things for the log.
+// logFS is the file system as Pebble gets it.
 //
-// It reports every error to the store first. Pebble panics at some of them, in
+// It tells the witness how much of the manifest is synced.
+//
+// It reports every error of the log to the store first. Pebble panics at some of them, in
 // a way that cannot be recovered, and the operator should get one clear line.
 //
 // It fills a new log with zeros ahead of the writes. A sync that only overwrites
@@ -26,7 +28,10 @@ func (l logFS) Unwrap() vfs.FS { return l.FS }
 
 func (l logFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	f, err := l.FS.Create(name, category)
-	if !isLog(name) || strings.Contains(name, checkpointDir) {
+	if number := l.store.manifestNumber(name); number != 0 && err == nil && l.store.witness != nil {
+		return &manifestFile{File: f, store: l.store, number: number}, nil
+	}
+	if !isLog(name) || l.PathDir(name) != l.store.path(dbDir) {
 		return f, err
 	}
 	return l.wrap(f, err)
@@ -93,3 +98,22 @@ func (f *logFile) Sync() error { return f.report(f.File.Sync()) }
 func (f *logFile) SyncData() error { return f.report(f.File.SyncData()) }
 
 func (f *logFile) Close() error { return f.report(f.File.Close()) }
+
+type manifestFile struct {
+	vfs.File
+	store           *Store
+	number, written uint64
+}
+
+func (f *manifestFile) Write(p []byte) (int, error) {
+	n, err := f.File.Write(p)
+	f.written += uint64(n)
+	return n, err
+}
+
+func (f *manifestFile) Sync() error {
+	if err := f.File.Sync(); err != nil {
+		return err
+	}
+	return f.store.testify(manifestSlot, f.number, f.written)
+}

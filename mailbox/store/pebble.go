@@ -23,9 +23,10 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		CacheSize:                   cacheBytes,
 		MemTableSize:                memTableBytes,
 		MemTableStopWritesThreshold: 4,
-		// Keys arrive in order, so tables rarely overlap and many in level 0 cost little.
-		L0CompactionThreshold: 4,
-		L0StopWritesThreshold: 64,
+		// A stall would hold up acks too, so it comes late, and a sweep does not take the only slot.
+		CompactionConcurrencyRange: func() (int, int) { return 1, 2 },
+		L0CompactionThreshold:      4,
+		L0StopWritesThreshold:      64,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) {
 				if !errors.Is(err, pebble.ErrCancelledCompaction) {

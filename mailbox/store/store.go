@@ -53,6 +53,7 @@ type Store struct {
 	agent      agentRecord
 	lastNumber uint64
 	clock      clock
+	stopWatch  func()
 	witness    vfs.File
 	committer  committer
 	floor      floor
@@ -82,6 +83,9 @@ func (s *Store) open() (err error) {
 	if err := s.opts.FS.RemoveAll(s.path(checkpointDir)); err != nil { // what a crash left of a backup
 		return err
 	}
+	if s.witness, err = s.opts.FS.OpenReadWrite(s.path(witnessFile), vfs.WriteCategoryUnspecified); err != nil {
+		return err
+	}
 	if s.db, err = pebble.Open(s.path(dbDir), s.pebbleOptions()); err != nil {
 		return describe(err)
 	}
@@ -95,11 +99,9 @@ func (s *Store) open() (err error) {
 	if err := s.loadAgent(); err != nil {
 		return err
 	}
-	if s.witness, err = s.opts.FS.OpenReadWrite(s.path(witnessFile), vfs.WriteCategoryUnspecified); err != nil {
-		return err
-	}
 	s.clock = resumeClock(last, s.opts.Wall)
 	s.startCommitter(last.number)
+	s.watchClock()
 	return nil
 }
 
@@ -174,6 +176,7 @@ func (s *Store) Fail(err error) {
 
 // Close syncs what has been committed, and unlocks the directory.
 func (s *Store) Close() error {
+	s.stopWatch()
 	s.sweeper.stop()
 	// A last commit records the clock, from which the next run counts the time it was down.
 	err := s.Sync(s.NewBatch())

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"io/fs"
 	"maps"
@@ -177,9 +178,25 @@ func TestTheClockNeitherJumpsNorGoesBack(t *testing.T) {
 	}
 }
 
+func TestAnIdleAgentRecordsAJumpOfTheWallClock(t *testing.T) {
+	t.Parallel()
+	var jump atomic.Int64
+	synced := make(chan bool, 2)
+	open(t, Options{
+		Wall:   func() time.Time { return time.Now().Round(0).Add(time.Duration(jump.Load())) },
+		Synced: func(int, int, time.Duration) { synced <- true },
+	})
+	jump.Store(int64(time.Hour))
+	select {
+	case <-synced:
+	case <-time.After(time.Minute):
+		t.Error("a crash now would count the jump as time spent down")
+	}
+}
+
 func TestSweepGivesTheDiskBack(t *testing.T) {
 	s := open(t, Options{})
-	const n, size = 48, 1 << 20
+	const n, size = 80, 1 << 20 // more than one slice
 	fill(t, s, 1, n, size)
 	must(t, s.db.Flush())
 	b := s.NewBatch()
@@ -225,15 +242,23 @@ func crashed(t *testing.T) string {
 
 func TestAFlippedBitIsReported(t *testing.T) {
 	lastRecord := func(data []byte) int { return bytes.LastIndex(data, []byte(`"jobs"`)) }
+	lastEdit := func(data []byte) (last int) {
+		for at := 0; at < len(data); at += 7 + int(binary.LittleEndian.Uint16(data[at+4:])) {
+			last = at
+		}
+		return last
+	}
 	for name, c := range map[string]struct {
 		file   string
 		offset func([]byte) int
 	}{
-		"first record of the log": {"*.log", func([]byte) int { return 40 }},
-		"a length in the log":     {"*.log", func([]byte) int { return 5 }},
-		"last record of the log":  {"*.log", lastRecord},
-		"table":                   {"*.sst", func(data []byte) int { return len(data) / 3 }},
-		"end of the manifest":     {"MANIFEST-*", func(data []byte) int { return len(data) - 12 }},
+		"first record of the log":  {"*.log", func([]byte) int { return 40 }},
+		"a length in the log":      {"*.log", func([]byte) int { return 5 }},
+		"last record of the log":   {"*.log", lastRecord},
+		"table":                    {"*.sst", func(data []byte) int { return len(data) / 3 }},
+		"a length in the manifest": {"MANIFEST-*", func(data []byte) int { return lastEdit(data) + 5 }},
+		"a type in the manifest":   {"MANIFEST-*", func(data []byte) int { return lastEdit(data) + 6 }},
+		"end of the manifest":      {"MANIFEST-*", func(data []byte) int { return len(data) - 12 }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := crashed(t)

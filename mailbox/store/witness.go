@@ -6,46 +6,53 @@ import (
 	"hash/crc32"
 	"io"
 	"io/fs"
+	"strconv"
+	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/record"
-	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
-// Pebble takes damage near the end of its log for a write that a power cut
-// tore, and drops everything from there on without a word. The witness file
-// tells the two apart. It holds the number of a commit that was synced, and a
-// CRC-32 of that number. It is written after each sync and is not synced
-// itself, so it may be behind the log but never ahead: a log that ends before
-// the witness has lost confirmed writes.
-const witnessLen = 12
+// Pebble takes damage near the end of its log, or anywhere in its manifest, for a
+// write that a power cut tore, and drops everything from there on without a word.
+// The witness file tells the two apart. It is written after each sync and is not
+// synced itself, so it may be behind but never ahead: a log or a manifest that
+// ends before the witness says has lost what was confirmed.
+//
+// It has two slots. Each is two 8-byte numbers and their CRC-32, or all zeros.
+const (
+	commitSlot   = 0 // the number of a commit, and 0
+	manifestSlot = 1 // a manifest's file number, and its length
+	slotLen      = 20
+)
 
-func (s *Store) testify(commit uint64) error {
-	var b [witnessLen]byte
-	binary.BigEndian.PutUint64(b[:], commit)
-	binary.BigEndian.PutUint32(b[8:], crc32.ChecksumIEEE(b[:8]))
-	_, err := s.witness.WriteAt(b[:], 0)
+func (s *Store) testify(slot int, first, second uint64) error {
+	b := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(make([]byte, 0, slotLen), first), second)
+	_, err := s.witness.WriteAt(binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(b)), int64(slot*slotLen))
 	return err
 }
 
-func (s *Store) witnessed() (commit uint64, err error) {
-	b, err := readSmall(s.opts.FS, s.path(witnessFile))
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return 0, nil
-	case err != nil || len(b) == 0:
-		return 0, err
-	case len(b) != witnessLen || binary.BigEndian.Uint32(b[8:]) != crc32.ChecksumIEEE(b[:8]):
-		s.opts.Log.Warn("cannot check the end of the log for damage: " + witnessFile + " is unreadable")
-		return 0, nil
+func (s *Store) witnessed(slot int) (first, second uint64, err error) {
+	data, err := readSmall(s.opts.FS, s.path(witnessFile))
+	if errors.Is(err, fs.ErrNotExist) {
+		err = nil
 	}
-	return binary.BigEndian.Uint64(b), nil
+	var b [slotLen]byte
+	if copy(b[:], data[min(slot*slotLen, len(data)):]); b == [slotLen]byte{} {
+		return 0, 0, err
+	}
+	if binary.BigEndian.Uint32(b[16:]) != crc32.ChecksumIEEE(b[:16]) {
+		s.opts.Log.Warn("cannot check the latest writes for damage: " + witnessFile + " is unreadable")
+		return 0, 0, err
+	}
+	return binary.BigEndian.Uint64(b[:]), binary.BigEndian.Uint64(b[8:]), err
 }
 
 // verifyLogs looks for the damage that Pebble would pass over. It writes nothing.
 func (s *Store) verifyLogs() error {
-	if _, err := s.opts.FS.Stat(s.path(witnessFile)); errors.Is(err, fs.ErrNotExist) {
-		return nil // a new directory, or one whose operator has accepted a loss
+	// There is no witness in a new directory, or where the operator has accepted a loss.
+	if commit, _, err := s.witnessed(commitSlot); err != nil || commit == 0 {
+		return err
 	}
 	db, err := s.openReadOnly()
 	if err != nil {
@@ -55,7 +62,7 @@ func (s *Store) verifyLogs() error {
 }
 
 func (s *Store) verifyWitness(db *pebble.DB) error {
-	witnessed, err := s.witnessed()
+	witnessed, _, err := s.witnessed(commitSlot)
 	if err != nil {
 		return err
 	}
@@ -73,7 +80,7 @@ func (s *Store) openReadOnly() (*pebble.DB, error) {
 	} else if err != nil {
 		return nil, describe(err)
 	}
-	if err := verifyManifest(s.opts.FS, desc.ManifestFilename); err != nil {
+	if err := s.verifyManifest(desc.ManifestFilename); err != nil {
 		return nil, err
 	}
 	opts := s.pebbleOptions()
@@ -82,44 +89,36 @@ func (s *Store) openReadOnly() (*pebble.DB, error) {
 	return db, describe(err)
 }
 
-// verifyManifest reads Pebble's list of tables, where Pebble takes any bad
-// record for the end, and would then delete the tables listed after it. The
-// file is only appended to, so a torn write leaves a record that is cut short
-// or zeroed. One that is all there and fails its checksum is damage.
-func verifyManifest(fsys vfs.FS, path string) (err error) {
-	f, err := fsys.Open(path)
+// manifestNumber is 0 for any other file.
+func (s *Store) manifestNumber(path string) uint64 {
+	text, _ := strings.CutPrefix(path, s.opts.FS.PathJoin(s.path(dbDir), "MANIFEST-"))
+	number, _ := strconv.ParseUint(text, 10, 64)
+	return number
+}
+
+// verifyManifest reads Pebble's list of tables. Pebble would delete the tables
+// that are listed after a bad record.
+func (s *Store) verifyManifest(path string) (err error) {
+	number, length, err := s.witnessed(manifestSlot)
+	if err != nil || number != s.manifestNumber(path) {
+		return err
+	}
+	f, err := s.opts.FS.Open(path)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
-	for records := record.NewReader(f, 0); ; {
+	for records := record.NewReader(f, 0); uint64(records.Offset()) < length; {
 		start := records.Offset()
 		r, err := records.Next()
 		if err == nil {
 			_, err = io.Copy(io.Discard, r)
 		}
-		switch {
-		case err == nil:
-		case !errors.Is(err, io.EOF) && !record.IsInvalidRecord(err):
-			return err
-		case isWholeChunk(f, start):
+		if errors.Is(err, io.EOF) || record.IsInvalidRecord(err) {
 			return damaged("%s has a bad record at offset %d", path, start)
-		default:
-			return nil
+		} else if err != nil {
+			return err
 		}
 	}
-}
-
-// isWholeChunk reports whether a record of Pebble's begins at offset, fits in
-// the file, and does not end in the zeros of a torn write.
-func isWholeChunk(f io.ReaderAt, offset int64) bool {
-	var header [7]byte // checksum, length, type
-	if _, err := f.ReadAt(header[:], offset); err != nil {
-		return false
-	}
-	length := int64(binary.LittleEndian.Uint16(header[4:]))
-	var tail [8]byte
-	_, err := f.ReadAt(tail[:], max(offset+int64(len(header)-len(tail))+length, 0))
-	const fullChunk = 1 // the record has no further chunks, which might be the torn ones
-	return err == nil && length > 0 && header[6] == fullChunk && tail != [8]byte{}
+	return nil
 }

@@ -88,3 +88,8 @@ func (s Sandbox) SmallDisk(a *Agent, bytes int) string {
 	s.t.Cleanup(func() { s.run("umount", "--lazy", disk) })
 	return disk
 }
+
+// Grow gives a SmallDisk a new size.
+func (s Sandbox) Grow(disk string, bytes int) {
+	s.run("mount", "-o", fmt.Sprint("remount,size=", bytes), disk)
+}
