@@ -24,9 +24,10 @@ func (s *State) exhausted(e *entry) bool {
 	return s.settings.MaxDeliveries > 0 && int(e.deliveries) >= s.settings.MaxDeliveries
 }
 
-func (s *State) doom(e *entry) {
+// doom ranks by time, so a letter that is refused for ever does not hold up later ones.
+func (s *State) doom(now Time, e *entry) {
 	s.setStatus(e, doomed)
-	s.graveyard.queue.push(ranked{seq: e.seq()})
+	s.graveyard.queue.push(ranked{int64(now), e.seq()})
 }
 
 func (s *State) isDoomed(item ranked) bool { return s.has(item.seq, doomed) }

@@ -2,7 +2,6 @@ package mailbox
 
 import (
 	"math"
-	"slices"
 	"time"
 )
 
@@ -25,6 +24,7 @@ type lease struct {
 type holding struct {
 	holder   Holder
 	count    int
+	seqs     heap // of its leases
 	consumer *Waiter
 }
 
@@ -67,9 +67,15 @@ func (ls *leases) wakesAt(item ranked) bool {
 func (s *State) startLease(e *entry, l lease) {
 	s.setStatus(e, leased)
 	s.leases.put(e.seq(), l)
-	if l.holding != nil {
-		l.holding.count++
+	if h := l.holding; h != nil {
+		h.count++
+		h.seqs.push(ranked{seq: e.seq()})
+		h.seqs.prune(h.count, s.heldBy(h))
 	}
+}
+
+func (s *State) heldBy(h *holding) func(ranked) bool {
+	return func(item ranked) bool { return s.leases.bySeq[item.seq].holding == h }
 }
 
 // grant leases a ready message to a waiter.
@@ -135,83 +141,12 @@ func (s *State) giveBack(now Time, e *entry, delay time.Duration) {
 func (s *State) requeue(now Time, e *entry, due Time) {
 	switch {
 	case s.exhausted(e):
-		s.doom(e)
+		s.doom(now, e)
 	case e.seq() < s.retained:
 		s.expire(now, e)
 	default:
 		s.place(now, e, due)
 	}
-}
-
-// Verb is what a Settlement does.
-type Verb uint8
-
-// The verbs. All but Remove need the message to be leased.
-const (
-	// Ack removes the message.
-	Ack Verb = iota
-	// Nack puts the message back in its old place, after a delay of For.
-	Nack
-	// Extend moves the deadline to For from now. A lease with a Holder has no
-	// deadline, and stays as it is.
-	Extend
-	// Return puts back a message that never reached its consumer, and does not
-	// count the delivery.
-	Return
-	// Remove removes the message, leased or not.
-	Remove
-	// RemoveUnleased removes the message unless it is leased.
-	RemoveUnleased
-)
-
-// Settlement is a consumer's word on one message.
-type Settlement struct {
-	ID   ID
-	Verb Verb
-	For  time.Duration
-	// Delivery, unless zero, must be the number of the current delivery, so that
-	// a worker whose lease ran out cannot disturb its successor.
-	Delivery int
-}
-
-// Settle applies a Settlement. Of the ID it reads only the sequence number.
-func (s *State) Settle(now Time, how Settlement) error {
-	seq := how.ID.Seq()
-	e := s.index.find(seq)
-	switch {
-	case e == nil || e.status == unsynced:
-		return ErrNoMessage.With("%s", how.ID)
-	case how.Delivery != 0 && (how.Delivery != int(e.deliveries) || e.status != leased):
-		return ErrStale.With("delivery %d of %s is not the current one", how.Delivery, how.ID)
-	case how.Verb == RemoveUnleased && e.status == leased:
-		return ErrNoMessage.With("%s is leased", how.ID)
-	case how.Verb < Remove && e.status != leased:
-		return ErrNoMessage.With("%s is not leased", how.ID)
-	}
-	switch how.Verb {
-	case Ack, Remove, RemoveUnleased:
-		s.totals.Acks++
-		s.remove(now, e)
-	case Nack:
-		s.totals.Nacks++
-		s.giveBack(now, e, how.For)
-	case Extend:
-		if s.leases.bySeq[seq].holding == nil {
-			s.save(e, now.Add(how.For))
-		}
-	case Return:
-		s.undeliver(now, e)
-	}
-	return nil
-}
-
-func (s *State) undeliver(now Time, e *entry) {
-	e.deliveries--
-	if s.leases.bySeq[e.seq()].saved {
-		s.mark(e, 0)
-	}
-	s.endLease(now, e.seq())
-	s.requeue(now, e, 0)
 }
 
 func (s *State) save(e *entry, deadline Time) {
@@ -240,17 +175,8 @@ func (s *State) Release(now Time, holder Holder) {
 	if h.consumer != nil {
 		s.Cancel(now, h.consumer)
 	}
-	if h.count == 0 {
-		return
-	}
-	held := make([]uint64, 0, h.count)
-	for seq, l := range s.leases.bySeq {
-		if l.holding == h {
-			held = append(held, seq)
-		}
-	}
-	slices.Sort(held) // dead letters leave in order
-	for _, seq := range held {
-		s.giveBack(now, s.index.find(seq), 0)
+	for h.count > 0 {
+		item, _ := h.seqs.top(s.heldBy(h))
+		s.giveBack(now, s.index.find(item.seq), 0)
 	}
 }

@@ -157,6 +157,7 @@ func (s *State) place(now Time, e *entry, due Time) {
 	default:
 		s.setStatus(e, queued)
 		s.queue.push(ranked{e.key, e.seq()})
+		s.queue.prune(s.counts[queued], s.isQueued)
 	}
 }
 

@@ -230,3 +230,33 @@ func TestNames(t *testing.T) {
 		}
 	}
 }
+
+func TestEndlessNacksLeaveNothingBehind(t *testing.T) {
+	s := NewState(0, Settings{})
+	put(t, s, []*Message{{Key: 1}})
+	consumer := &Waiter{Max: 1, Holder: 1, Standing: true}
+	s.Wait(consumer)
+	for range 1000 {
+		wantSeqs(t, dispatch(s, 0)[consumer], 1)
+		settle(t, s, 0, Nack, 1)
+	}
+	if n := len(s.queue) + len(consumer.holding.seqs); n > 50 {
+		t.Errorf("one message has %d places in heaps", n)
+	}
+}
+
+func TestALetterThatIsAlwaysRefusedHoldsUpNoOther(t *testing.T) {
+	s := NewState(0, Settings{MaxDeliveries: 1, DeadLetter: "dead"})
+	put(t, s, bodies(strings.Repeat("x", maxMoveBytes), "small"))
+	s.Wait(&Waiter{Max: 2, Holder: 1})
+	dispatch(s, 0)
+	s.Release(0, 1)
+	for now := second; now < 5*second; now += second {
+		for letter, ok := s.NextDeadLetter(now); ok; letter, ok = s.NextDeadLetter(now) {
+			s.Moved(now, letter, letter.Seq == 2)
+		}
+	}
+	if got := s.Summary(); got.Totals.DeadLetters != 1 || got.Delayed != 1 {
+		t.Errorf("got %+v, want the small one moved", got.Counts)
+	}
+}
