@@ -24,7 +24,11 @@ func (s *Session) declare(name string, settings mailbox.Settings, done func(erro
 			return nil, false, err
 		}
 	}
-	if err := s.user.Check(access.See, name); err != nil {
+	right := access.See
+	if settings.Paused { // which reaches the other agents
+		right = access.Take
+	}
+	if err := s.user.Check(right, name); err != nil {
 		return nil, false, err
 	}
 	if err := s.checkTarget(mailbox.Settings{}, settings); err != nil {

@@ -89,8 +89,8 @@ func (s *Session) routeBack(origin string) (back route) {
 	if origin == "" {
 		return route{err: mailbox.ErrInvalid.With("the message has no %s header", mailbox.OriginHeader)}
 	}
-	if back.err = mailbox.CheckName(origin); back.err != nil {
-		return back
+	if mailbox.IsSystem(origin) && origin != mailbox.Default {
+		return route{err: errSystem(origin)}
 	}
 	if back.err = s.user.Check(access.Put, origin); back.err != nil {
 		return back

@@ -181,6 +181,7 @@ func TestRightsCoverEveryWayIn(t *testing.T) {
 		"stats":            second(worker.Stats("secret")),
 		"purge":            second(producer.Purge(ctx, "jobs")),
 		"pause":            producer.Pause(ctx, "jobs", true),
+		"declare paused":   second(producer.Declare(ctx, "new", mailbox.Settings{Paused: true})),
 		"abandon":          producer.Abandon(ctx, "jobs", actors.KeepReferrers),
 		"system mailbox":   second(producer.Stats(mailbox.Undeliverable)),
 		"forget":           worker.Forget(ctx, "b"),

@@ -233,6 +233,43 @@ func TestClusterForget(t *testing.T) {
 	comesToHold(t, b, "orphan", "orphaned")
 }
 
+func TestClusterAForgottenAgentMayComeBack(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b")
+	a, b := agents[0], agents[1]
+	b.Want(200, "POST", "/mailbox/jobs", "")
+	b.Signal(syscall.SIGSTOP)
+	a.Sees("b", "dead")
+	a.Want(200, "DELETE", "/agents/b", "")
+	b.Signal(syscall.SIGCONT)
+	agenttest.Converge(a, b)
+	// By the time a has heard of this, it has heard all that b did before.
+	a.Want(201, "PATCH", "/q/default/jobs/pause", "")
+	agenttest.Eventually(t, "b is paused", func() bool { return agenttest.Get[struct{ Paused bool }](b, "/mailbox/jobs/stats").Paused })
+	a.Want(200, "POST", "/mailbox/jobs", "")
+	b.Want(201, "PATCH", "/q/default/jobs/resume", "")
+	agenttest.Eventually(t, "a is resumed", func() bool { return !agenttest.Get[struct{ Paused bool }](a, "/mailbox/jobs/stats").Paused })
+
+	b.Stop()
+	a.Sees("b", "left")
+	a.Want(204, "GET", "/mailbox/jobs?wait=2.5", "") // agents are looked over every second
+	a.Want(202, "PUT", "/mailbox/jobs", "body=x")
+}
+
+func TestClusterABatchThatCanNeverFitHoldsUpNothing(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b")
+	a, b := agents[0], agents[1]
+	b.Want(200, "POST", "/mailbox/small", `{"max_messages":1}`)
+	agenttest.Converge(a, b)
+	b.Stop()
+	a.Want(202, "PUT", "/mailbox/small", `[{"body":"MQ=="},{"body":"Mg=="}]`)
+	a.Want(202, "PUT", "/mailbox/small", "body=3")
+	b.Start()
+	comesToHold(t, b, "small", "3")
+	comesToHold(t, a, ":undeliverable", "1", "2")
+}
+
 func TestClusterASilentAgentHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b", "c")

@@ -96,7 +96,7 @@ func (c *Cluster) open() error {
 	if c.router, err = c.transport.spawnRouter(r, func(address string) { c.post(linkLost{address}) }); err != nil {
 		return err
 	}
-	if err := c.transport.listen(c.Peer, keys); err != nil {
+	if err := c.transport.listen(c.Peer, keys, c.directory.uses); err != nil {
 		return err
 	}
 	if c.members, err = c.startMembership(keys); err != nil {

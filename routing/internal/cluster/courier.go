@@ -5,7 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
@@ -17,6 +16,7 @@ const (
 	watchEvery = 50 * time.Millisecond
 	// All is sent again after this long without a result, and a second more for
 	// each slowestRate bytes in flight: the transport drops without a word.
+	// The time doubles with each silence, so a link that is only slow gets through.
 	silenceLimit = 3 * time.Second
 	slowestRate  = 1 << 20
 	// A refused batch is tried again after a pause that grows from this to ten times this.
@@ -43,6 +43,7 @@ type courier struct {
 	bytes    int
 	serial   uint64
 	progress time.Time
+	silences int // in a row, on this link
 }
 
 // flight is a shipment that has no result yet.
@@ -138,6 +139,7 @@ func (k *courier) run() {
 func (k *courier) followLink() {
 	l, state := k.directory.reach(k.agent)
 	if l != k.link {
+		k.silences = 0
 		k.rewindAll()
 	}
 	if k.link, k.state = l, state; state != Alive {
@@ -147,7 +149,9 @@ func (k *courier) followLink() {
 
 func (k *courier) watchTime() {
 	k.releaseWaiters(false)
-	if len(k.flights) > 0 && time.Since(k.progress) > silenceLimit+time.Duration(k.bytes/slowestRate)*time.Second {
+	limit := (silenceLimit + time.Duration(k.bytes/slowestRate)*time.Second) << k.silences
+	if len(k.flights) > 0 && time.Since(k.progress) > limit {
+		k.silences = min(k.silences+1, 10)
 		k.rewindAll()
 	}
 }
@@ -268,85 +272,6 @@ func (k *courier) ship(o *outbox, batches []batch) {
 	if messages >= shipmentMessages/2 || f.bytes > window/2 { // there may be more; if not, the result has it looked at
 		k.poke(o)
 	}
-}
-
-func (k *courier) settle(r *result) {
-	f := k.flights[r.Serial]
-	if f == nil || len(r.Fresh) > len(f.batches) {
-		return // it was given up on
-	}
-	o := f.outbox
-	if k.progress = time.Now(); o.inFlight[0] != f { // the result before it was lost, or is late
-		k.rewind(o)
-		return
-	}
-	k.land(o)
-	if stored := f.batches[:len(r.Fresh)]; len(stored) > 0 {
-		k.confirm(o, stored, r)
-	}
-	if len(r.Fresh) < len(f.batches) {
-		k.rewind(o)
-		k.refused(o, f.batches[len(r.Fresh)], r.Refusal)
-	}
-	k.poke(o)
-}
-
-// confirm answers the producers of batches that the other agent has on its disk.
-func (k *courier) confirm(o *outbox, stored []batch, r *result) {
-	last := stored[len(stored)-1].last()
-	waiters, packed := k.waitersThrough(o, last), r.IDs
-	for i, b := range stored {
-		k.sent.Add(uint64(len(b)))
-		var w waiter
-		if len(waiters) > 0 && waiters[0].last() == b.last().Seq() {
-			w, waiters = waiters[0], waiters[1:]
-		}
-		fresh := r.Fresh[i] == 1 && len(packed) >= len(b)*len(mailbox.ID{})
-		for j := 0; fresh && j < len(b); j++ {
-			if w.done != nil {
-				w.ids[j] = mailbox.ID(packed)
-			}
-			packed = packed[len(mailbox.ID{}):]
-		}
-		if w.done != nil {
-			w.done(w.ids, !fresh, nil)
-		}
-	}
-	for _, w := range waiters { // none, unless a message could not be read
-		w.done(w.ids, true, nil)
-	}
-	// If a crash undoes this, the batches are sent again and found stored.
-	o.mailbox.RemoveThrough(last, nil)
-	o.careful, o.setbacks = false, 0
-}
-
-// refused deals with the first batch of an outbox. It waits for the disk: were a
-// crash to bring the batch back after later ones, it would pass for stored.
-func (k *courier) refused(o *outbox, b batch, why *mailbox.Error) {
-	if why == nil || why.Code == mailbox.ErrUnavailable {
-		k.putOff(o)
-		return
-	}
-	if waiters := k.waitersThrough(o, b.last()); len(waiters) > 0 {
-		var outcome error = why
-		if err := k.removeThrough(o, b.last()); err != nil {
-			outcome = mailbox.ErrUnavailable.With("%v", err)
-		}
-		for _, w := range waiters {
-			w.done(nil, false, outcome)
-		}
-		return
-	}
-	switch why.Code {
-	case mailbox.ErrNoMailbox, mailbox.ErrTooLarge, mailbox.ErrKeyRange, mailbox.ErrDuplicate, mailbox.ErrInvalid:
-		k.giveUp(o, b, why)
-	default:
-		k.putOff(o)
-	}
-}
-
-func (k *courier) removeThrough(o *outbox, last mailbox.ID) error {
-	return actors.AwaitErr(k.ctx, func(done func(error)) { o.mailbox.RemoveThrough(last, done) })
 }
 
 func (k *courier) putOff(o *outbox) {

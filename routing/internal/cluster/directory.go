@@ -242,6 +242,17 @@ func (d *directory) reach(identity string) (link, State) {
 	return "", ""
 }
 
+func (d *directory) uses(l link) bool {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	for _, p := range d.peers {
+		if p.link == l {
+			return true
+		}
+	}
+	return false
+}
+
 // cards returns the agents that are alive, or those that are not.
 func (d *directory) cards(alive bool) (cards []card) {
 	d.mu.RLock()

@@ -67,6 +67,9 @@ type forgotten string
 func (identity forgotten) happen(r *router) {
 	p := r.directory.peers[string(identity)]
 	boot, err := strconv.ParseInt(string(r.Shared.Get(forgottenPrefix+string(identity))), 10, 64)
+	if string(identity) == r.self.Identity && err == nil { // or it would be forgotten again at its next absence
+		_ = r.Shared.Update(forgottenPrefix+r.self.Identity, func(json.RawMessage) (json.RawMessage, error) { return nil, nil })
+	}
 	if p == nil || p.state == Alive || err != nil || p.Boot > boot {
 		return
 	}

@@ -116,6 +116,7 @@ func (k *courier) filled(o *outbox, wait bool, w waiter) bool {
 		w.deadline = time.Now().Add(answerWithin)
 		o.waiting = append(o.waiting, w)
 		k.awaited[o] = true
+		signal(k.wake) // also if it is in the queue already
 	}
 	k.enqueue(o)
 	return wait
@@ -150,6 +151,9 @@ func (c *Cluster) retireOutboxes(agent string, targets []string) {
 
 // retire abandons an outbox that was found empty, if its route has gone.
 func (k *courier) retire(o *outbox) {
+	if o.target == mailbox.Default && k.state != "" { // every agent has it, and no catalog
+		return
+	}
 	for _, route := range k.Holders(o.target, nil) {
 		if route.Agent == k.agent {
 			return

@@ -82,7 +82,7 @@ func (t *transport) spawnRouter(r actor.Actor, lost func(address string)) (*acto
 	return root.SpawnNamed(actor.PropsFromProducer(func() actor.Actor { return r }), routerName)
 }
 
-func (t *transport) listen(address netip.AddrPort, k keys) (err error) {
+func (t *transport) listen(address netip.AddrPort, k keys, inUse func(link) bool) (err error) {
 	host := strings.TrimSuffix(address.String(), fmt.Sprintf(":%d", address.Port())) // IPv6 keeps its brackets
 	config := remote.Configure(host, int(address.Port()))
 	// One envelope to a gRPC message, or a thousand large ones would pass any limit.
@@ -106,6 +106,10 @@ func (t *transport) listen(address netip.AddrPort, k keys) (err error) {
 		grpc.WithTransportCredentials(secure),
 		grpc.WithAuthority("lyra"),
 		grpc.WithContextDialer(func(ctx context.Context, l string) (net.Conn, error) {
+			// An endpoint that connects after it was dropped brings a successor to life, for ever.
+			if !inUse(link(l)) {
+				return nil, net.ErrClosed
+			}
 			_, to, _ := strings.Cut(l, "/")
 			return dialerFrom(address.Addr(), handshakeTimeout).DialContext(ctx, "tcp", to)
 		}),

@@ -1,0 +1,94 @@
+package cluster
+
+import (
+	"time"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+// settle acts on the other agent's answer to a shipment.
+func (k *courier) settle(r *result) {
+	f := k.flights[r.Serial]
+	if f == nil || len(r.Fresh) > len(f.batches) {
+		return // it was given up on
+	}
+	o := f.outbox
+	if k.progress, k.silences = time.Now(), 0; o.inFlight[0] != f { // the result before it was lost, or is late
+		k.rewind(o)
+		return
+	}
+	k.land(o)
+	if stored := f.batches[:len(r.Fresh)]; len(stored) > 0 {
+		k.confirm(o, stored, r)
+	}
+	if len(r.Fresh) < len(f.batches) {
+		k.rewind(o)
+		k.refused(o, f.batches[len(r.Fresh)], r.Refusal)
+	}
+	k.poke(o)
+}
+
+// confirm answers the producers of batches that the other agent has on its disk.
+func (k *courier) confirm(o *outbox, stored []batch, r *result) {
+	last := stored[len(stored)-1].last()
+	waiters, packed := k.waitersThrough(o, last), r.IDs
+	for i, b := range stored {
+		k.sent.Add(uint64(len(b)))
+		var w waiter
+		if len(waiters) > 0 && waiters[0].last() == b.last().Seq() {
+			w, waiters = waiters[0], waiters[1:]
+		}
+		fresh := r.Fresh[i] == 1 && len(packed) >= len(b)*len(mailbox.ID{})
+		for j := 0; fresh && j < len(b); j++ {
+			if w.done != nil {
+				w.ids[j] = mailbox.ID(packed)
+			}
+			packed = packed[len(mailbox.ID{}):]
+		}
+		if w.done != nil {
+			w.done(w.ids, !fresh, nil)
+		}
+	}
+	for _, w := range waiters { // none, unless a message could not be read
+		w.done(w.ids, true, nil)
+	}
+	// If a crash undoes this, the batches are sent again and found stored.
+	o.mailbox.RemoveThrough(last, nil)
+	o.careful, o.setbacks = false, 0
+}
+
+// refused deals with the first batch of an outbox. It waits for the disk: were a
+// crash to bring the batch back after later ones, it would pass for stored.
+func (k *courier) refused(o *outbox, b batch, why *mailbox.Error) {
+	if why == nil || why.Code == mailbox.ErrUnavailable {
+		k.putOff(o)
+		return
+	}
+	if waiters := k.waitersThrough(o, b.last()); len(waiters) > 0 {
+		var outcome error = why
+		if err := k.removeThrough(o, b.last()); err != nil {
+			outcome = mailbox.ErrUnavailable.With("%v", err)
+		}
+		for _, w := range waiters {
+			w.done(nil, false, outcome)
+		}
+		return
+	}
+	switch why.Code {
+	case mailbox.ErrNoMailbox, mailbox.ErrTooLarge, mailbox.ErrKeyRange, mailbox.ErrDuplicate, mailbox.ErrInvalid:
+		k.giveUp(o, b, why)
+	case mailbox.ErrFull:
+		if len(b) > 1 && int64(len(b)) > why.Max { // it would not fit an empty mailbox
+			k.giveUp(o, b, why)
+		} else {
+			k.putOff(o)
+		}
+	default:
+		k.putOff(o)
+	}
+}
+
+func (k *courier) removeThrough(o *outbox, last mailbox.ID) error {
+	return actors.AwaitErr(k.ctx, func(done func(error)) { o.mailbox.RemoveThrough(last, done) })
+}
