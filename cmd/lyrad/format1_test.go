@@ -1,0 +1,106 @@
+package main_test
+
+import (
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
+)
+
+// format1 returns an agent on a copy of a data directory that the first release
+// wrote. Those directories must never be written again: they stand for users' data.
+func format1(t *testing.T, name string) *agenttest.Agent {
+	a := agenttest.Member(t, name, nil)
+	a.Args = append(a.Args, "-cluster-key-file", agenttest.KeyFile(t, "the key of the format 1 directories"))
+	noError(t, os.CopyFS(a.Dir, os.DirFS("testdata/format1/"+name)))
+	return a
+}
+
+func TestFormat1Opens(t *testing.T) {
+	t.Parallel()
+	a := format1(t, "a")
+	if status, out := agenttest.New(t, "-check", "-data-dir", a.Dir).Run(); status != 0 {
+		t.Fatal(out)
+	}
+	a.Start()
+	shows := func(path string, want ...string) {
+		t.Helper()
+		got := a.Want(200, "GET", path, "").Body
+		for _, text := range want {
+			if !strings.Contains(got, text) {
+				t.Errorf("%s lacks %s:\n%s", path, text, got)
+			}
+		}
+	}
+
+	// Definitions. An ephemeral mailbox, and what a crash left of an abandoned one, are gone.
+	var names []string
+	for _, m := range agenttest.Get[struct{ Mailboxes []struct{ Name string } }](a, "/mailbox").Mailboxes {
+		names = append(names, m.Name)
+	}
+	if want := strings.Fields("bound dead idle inbound plain sink source states strict tried"); !slices.Equal(names, want) {
+		t.Errorf("the mailboxes are %q", names)
+	}
+	shows("/mailbox/strict/stats", `"lease":"1m30s","delay":"2s","retention":"876000h0m0s","max_deliveries":1,"dead_letter":"dead",`+
+		`"max_messages":7,"max_body_bytes":99,"key_range":{"min":-3,"max":3},"dedup":true,"paused":true,"delete_when_unused":"876000h0m0s"`)
+	a.Want(409, "PUT", "/mailbox/strict", "body=unique")
+
+	// Messages, with IDs from before and after a restore.
+	comesToHold(t, a, "plain", "first-era", "\x00\xff\n", "bin", strings.Repeat("large", 400), "in-the-log")
+	shows("/mailbox/plain/peek", `"9a378a71-f300-0000-0003-000000000001"`, `"bc8f1802-e100-0000-0003-000000010001"`,
+		`"headers":{"text":"v","json":{"n":9007199254740993}}`, `"headers":{"b":"AP8="}`, `"timestamp":"2001-02-03T04:05:06.789+02:00"`,
+		`"content_type":"a/b","content_encoding":"gzip","correlation_id":"c","reply_to":"r","type":"t","user_id":"u","app_id":"p","priority":9`)
+	if tries := a.Want(200, "GET", "/q/default/tried", "").Header.Get("x-ks-tries"); tries != "4" {
+		t.Errorf("tries is %q", tries)
+	}
+	talkLines(t, a, "c consume bound --manual-ack", "c ok label event=literal.event line\n")
+	shows("/mailbox/dead/peek", `"lyra-origin":"strict"`, `"body":"cG9pc29u"`)
+	shows("/mailbox/:undeliverable/peek", `"lyra-origin":"remote"`, "max_body_bytes is 9")
+
+	// Keys, delays, counts and a lease.
+	if got := a.Stats("states"); got != (agenttest.Stats{Ready: 2, Leased: 1, Delayed: 2}) {
+		t.Errorf("states holds %+v", got)
+	}
+	shows("/mailbox/states", `"key":-7`, `"body":"dXJnZW50"`)
+	shows("/mailbox/states", `"deliveries":2`, `"body":"bmFja2Vk"`)
+	a.Want(200, "DELETE", "/message/bc8f1802-e100-0000-0006-000000010001?delivery=1", "")
+
+	// No sequence number or mailbox number is issued again. The last number is only in the log.
+	a.Want(200, "POST", "/mailbox/new", "")
+	for name, want := range map[string]string{"plain": "bc8f1802-e100-0000-0003-00000003", "new": "bc8f1802-e100-0000-0010-00000001"} {
+		if reply := a.Want(200, "PUT", "/mailbox/"+name, "body=x"); !strings.Contains(reply.Body, want) {
+			t.Errorf("a new message of %s is %s, want %s...", name, reply.Body, want)
+		}
+	}
+
+	// Bindings and exchanges.
+	shows("/mailbox/bound/stats", `"topics":["literal.event","news/+"]`)
+	a.Want(200, "PUT", "/mailbox/:publish", "correlation_id=news/today&body=news")
+	comesToHold(t, a, "bound", "line", "news")
+	shows("/x/running", `"opts":{"parallel":2,"wsize":11}`, `"stopped":false`)
+	shows("/x/stopped", `"stopped":true`)
+	a.Want(404, "GET", "/x/deleted", "")
+	a.Want(200, "PUT", "/q/default/source", "selected", "x-ks-hdr-keep", "1")
+	comesToHold(t, a, "sink", "selected")
+
+	// Peers, routes, outboxes, positions and pauses. b has a message that a stored already.
+	shows("/agents", `"id":"ef662f220e39b744c12e86d0"`, `"id":"446194250905cbe9e1a394cb"`, `"state":"left","self":false,"mailboxes":1,"outbox":2`)
+	a.Want(202, "PUT", "/mailbox/:publish", "correlation_id=far/away&body=3")
+	b := format1(t, "b")
+	b.Start()
+	if row := b.Sees("a", "left"); row.Outbox != 1 {
+		t.Errorf("b sees %+v", row)
+	}
+	b.Kill()
+	b.Args = append(b.Args, "-join", agenttest.Address(a.ClusterPort))
+	b.Start()
+	drained(t, a, b)
+	comesToHold(t, b, "remote", "1", "2", "3")
+	comesToHold(t, a, "inbound", "once")
+	b.Want(200, "POST", "/mailbox/strict", "")
+	if !agenttest.Get[struct{ Paused bool }](b, "/mailbox/strict/stats").Paused {
+		t.Error("the pause did not apply to a new mailbox of its name")
+	}
+}
