@@ -1,29 +1,14 @@
 package selector
 
 import (
-	_ "embed"
 	"errors"
 	"fmt"
 	"sync"
 
-	"github.com/dlclark/regexp2/v2"
 	"github.com/dop251/goja"
-	"github.com/dop251/goja/parser"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
-
-const maxCallDepth = 1000
-
-//go:embed harness.js
-var harnessText string
-
-var harness = goja.MustCompile("harness.js", harnessText, true)
-
-// goja cannot interrupt a regular expression, and a message can make one
-// backtrack for ever. This is the only way to bound those that goja compiles.
-// It is well over timeLimit, so a match that gives up also fails its selector.
-func init() { regexp2.DefaultMatchTimeout = 20 * timeLimit }
 
 // Engine runs the selectors of one exchange, which share env.state. It runs
 // one at a time. The zero value is ready, and it is safe for concurrent use.
@@ -72,15 +57,11 @@ func (e *Engine) Run(s *Selector, m *mailbox.Message) (verdict *Verdict, err err
 
 func (e *Engine) load(s *Selector) (function goja.Value, err error) {
 	if e.runtime == nil {
-		runtime := goja.New()
-		runtime.SetMaxCallStackSize(maxCallDepth)
-		runtime.SetParserOptions(parser.WithDisableSourceMaps) // for eval
-		caller, err := runtime.RunProgram(harness)
+		runtime, call, err := newRuntime()
 		if err != nil {
 			return nil, err
 		}
-		e.call, _ = goja.AssertFunction(caller)
-		e.runtime, e.functions = runtime, map[*Selector]goja.Value{}
+		e.runtime, e.call, e.functions = runtime, call, map[*Selector]goja.Value{}
 	}
 	if e.functions[s] == nil {
 		e.functions[s], err = e.runtime.RunProgram(s.program)

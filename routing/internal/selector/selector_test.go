@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -132,6 +133,8 @@ func TestFailuresLeaveTheEngineAndItsStateWhole(t *testing.T) {
 		"function again() { return again() }":                          "overflowed its stack",
 		"env => { const a = {}; a.a = a; return env.msg.payload = a }": "circular",
 		"env => { env.msg.payload = undefined; return true }":          "neither bytes, text nor JSON",
+		"env => new Proxy({}, { get() { for (;;); } })":                "ran for over 100ms",
+		"env => { const a = []; a[0] = a; return a.flat(Infinity) }":   "ran for over 100ms",
 		"env => require('fs')":                                         "require is not defined",
 		"env => setTimeout(() => {})":                                  "setTimeout is not defined",
 	} {
@@ -142,6 +145,46 @@ func TestFailuresLeaveTheEngineAndItsStateWhole(t *testing.T) {
 		if v, err := run(t, engine, "env => ({tries: env.state.n = (env.state.n ?? 0) + 1})", m); v == nil || *v.Tries != calls {
 			t.Fatalf("after %s: got %v, %v", text, v, err)
 		}
+	}
+}
+
+// Whether the stack or the time runs out first depends on the machine.
+func TestRecursionThroughBuiltInsFailsOnlyTheSelector(t *testing.T) {
+	engine, m := new(selector.Engine), new(mailbox.Message)
+	for _, text := range []string{
+		"env => { const e = new Error; e.message = e; throw e }",
+		"env => { const r = /a/; Object.defineProperty(r, 'source', {value: r}); return `${r}` }",
+		"env => `${{toString: Object.prototype.toLocaleString}}`",
+		"env => { function* again() { yield* again() }; return [...again()] }",
+		"function again() { return [1, 2].sort(again) }",
+	} {
+		if v, err := run(t, engine, text, m); v != nil || err == nil || !regexp.MustCompile("overflowed|ran for over").MatchString(err.Error()) {
+			t.Errorf("%s: got %v, %v", text, v, err)
+		}
+		if v, err := run(t, engine, "env => true", m); v == nil {
+			t.Fatalf("after %s: %v", text, err)
+		}
+	}
+}
+
+func TestNoMessageOverflowsJSONParse(t *testing.T) {
+	m := &mailbox.Message{ContentType: "text/plain", Body: []byte(`["\"]",` + strings.Repeat("[", 8<<20))}
+	if v, err := run(t, new(selector.Engine), "env => JSON.parse(env.msg.payload)", m); v != nil || err == nil || !strings.Contains(err.Error(), "nested too deeply") {
+		t.Errorf("got %v, %v", v, err)
+	}
+}
+
+func TestGuardedBuiltInsStillWork(t *testing.T) {
+	for _, holds := range []string{
+		`JSON.parse('"\\"' + '['.repeat(20000) + '"').length === 20001`,
+		`JSON.parse('[1]', (key, value) => key === '0' ? 2 : value)[0] === 2`,
+		`[undefined, 0, 2, Infinity].map(n => JSON.stringify([1, [2, [3, [4]]]].flat(n))).join(' ') ===
+			'[1,2,[3,[4]]] [1,[2,[3,[4]]]] [1,2,3,[4]] [1,2,3,4]'`,
+		`new TypeError('no') + /a/g + {}.toLocaleString() === 'TypeError: no/a/g[object Object]'`,
+		`[...(function* () { yield* (function* () { yield 1; yield 2 })() })()].join() === '1,2'`,
+		`(() => { for (const key in []) return false; return true })()`,
+	} {
+		accept(t, "env => "+holds, new(mailbox.Message))
 	}
 }
 
