@@ -5,7 +5,6 @@ import (
 	"context"
 	"net"
 	"net/http"
-	"sync"
 	"time"
 )
 
@@ -33,8 +32,8 @@ func (c *connection) serve(ctx context.Context) (handOver bool) {
 	})()
 
 	p := parser{blank: (&http.Request{RemoteAddr: c.conn.RemoteAddr().String()}).WithContext(&c.ctx), prefixes: c.server.Prefixes}
-	w := newWriter(c.conn)
-	for patience := c.server.Full.ReadTimeout; c.awaitRequest(patience); patience = c.server.Full.IdleTimeout {
+	w := newWriter(ctx, c.conn)
+	for patience := c.server.Full.ReadTimeout; c.awaitRequest(ctx, patience); patience = c.server.Full.IdleTimeout {
 		r, size := c.nextRequest(&p)
 		if r == nil {
 			return true
@@ -53,14 +52,17 @@ func (c *connection) serve(ctx context.Context) (handOver bool) {
 // StopGrace is how long a request has to finish once the server stops.
 const StopGrace = 3 * time.Second
 
-func (c *connection) awaitRequest(patience time.Duration) bool {
+// awaitRequest is true of a request that came before a hang-up: a client may
+// send several, close its side, and wait for the replies.
+func (c *connection) awaitRequest(stop context.Context, patience time.Duration) bool {
 	_ = c.read.atLeast(time.Now().Add(patience))
-	if c.ctx.Err() != nil { // after the deadline, which may have replaced that of the stop
+	if stop.Err() != nil { // after the deadline, which may have replaced that of the stop
 		return false
 	}
 	if watcher := c.ctx.watcher; watcher != nil {
 		c.ctx.watcher = nil
-		return <-watcher == nil
+		<-watcher
+		return c.in.Buffered() > 0
 	}
 	_, err := c.in.Peek(1)
 	return err == nil
@@ -101,44 +103,4 @@ func (d *deadline) atLeast(t time.Time) error {
 func (d *deadline) exactly(t time.Time) {
 	d.at = t
 	_ = d.set(t) // a read reports a connection that is broken
-}
-
-// hangUpContext ends when the client hangs up, but watches for that only once
-// a handler asks for Done, which a handler does only in order to wait.
-type hangUpContext struct {
-	context.Context
-	hungUp     context.CancelFunc
-	connection *connection
-
-	mu      sync.Mutex
-	serving bool
-	// watcher gets the outcome of a read, which is the start of the next request if all goes well.
-	watcher chan error
-}
-
-func (h *hangUpContext) begin() { h.setServing(true) }
-
-func (h *hangUpContext) end() { h.setServing(false) }
-
-func (h *hangUpContext) setServing(serving bool) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.serving = serving
-}
-
-func (h *hangUpContext) Done() <-chan struct{} {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if c := h.connection; h.serving && h.watcher == nil {
-		watcher := make(chan error, 1)
-		h.watcher = watcher
-		c.read.exactly(time.Time{})
-		go func() {
-			_, err := c.in.Peek(1)
-			if watcher <- err; err != nil {
-				h.hungUp()
-			}
-		}()
-	}
-	return h.Context.Done()
 }

@@ -164,3 +164,24 @@ func TestAWaitingHandlerLearnsOfAHangUpOrAStop(t *testing.T) {
 		}
 	}
 }
+
+func TestAHangUpIsSeenBehindFurtherRequests(t *testing.T) {
+	conn, replies, _ := serve(t, func(r *http.Request) { <-r.Context().Done() })
+	_, _ = io.WriteString(conn, put("/q/wait", 1)+put("/q/", 2))
+	_ = conn.(*net.TCPConn).CloseWrite()
+	wantReplies(t, replies, "true 1", "true 2")
+}
+
+func TestTheLastReplyBeforeAStopSaysSo(t *testing.T) {
+	waiting := make(chan struct{})
+	conn, replies, stop := serve(t, func(r *http.Request) {
+		close(waiting)
+		<-r.Context().Done()
+	})
+	_, _ = io.WriteString(conn, put("/q/wait", 1))
+	<-waiting
+	stop()
+	if reply, err := io.ReadAll(replies); err != nil || !bytes.Contains(reply, []byte("\r\nConnection: close\r\n")) {
+		t.Errorf("got %q, %v", reply, err)
+	}
+}

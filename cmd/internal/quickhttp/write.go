@@ -2,6 +2,7 @@ package quickhttp
 
 import (
 	"bytes"
+	"context"
 	"net"
 	"net/http"
 	"strconv"
@@ -10,6 +11,7 @@ import (
 
 // writer is a connection's http.ResponseWriter. A small reply leaves in one write.
 type writer struct {
+	stop     context.Context
 	conn     net.Conn
 	deadline deadline
 	header   http.Header
@@ -22,8 +24,8 @@ type writer struct {
 	second int64 // of date
 }
 
-func newWriter(conn net.Conn) *writer {
-	return &writer{conn: conn, deadline: deadline{set: conn.SetWriteDeadline}, header: http.Header{}}
+func newWriter(stop context.Context, conn net.Conn) *writer {
+	return &writer{stop: stop, conn: conn, deadline: deadline{set: conn.SetWriteDeadline}, header: http.Header{}}
 }
 
 func (w *writer) Header() http.Header { return w.header }
@@ -53,6 +55,9 @@ func (w *writer) WriteHeader(status int) {
 		w.owed, _ = strconv.ParseInt(length[0], 10, 64)
 	} else if status != http.StatusNoContent {
 		head = append(head, "Content-Length: 0\r\n"...)
+	}
+	if w.stop.Err() != nil { // or the client's next request would have an unknown outcome
+		head = append(head, "Connection: close\r\n"...)
 	}
 	w.out.Write(head)
 	_ = w.header.Write(&w.out) // which drops bad names, and line breaks in values

@@ -108,6 +108,15 @@ func (c *Call) chunkedBody(limit int) ([]byte, error) {
 	return body.Bytes(), unreadable(err)
 }
 
+// skipBody reads a body that means nothing, such as the {} that some clients give a GET.
+func (c *Call) skipBody() error {
+	n, err := io.Copy(io.Discard, io.LimitReader(c.Request.Body, routing.SmallRequest))
+	if n == routing.SmallRequest {
+		return mailbox.ErrTooLarge.With("a %s takes no body", c.Request.Method)
+	}
+	return unreadable(err)
+}
+
 func errTooLarge(limit int) error {
 	return mailbox.ErrTooLarge.With("the request is over %d bytes (see -max-message-bytes)", limit)
 }

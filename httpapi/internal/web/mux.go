@@ -96,6 +96,10 @@ func (m *Mux) serve(w http.ResponseWriter, r *http.Request, params httprouter.Pa
 	if err == nil {
 		err = c.parseTarget()
 	}
+	if err == nil && r.Method == http.MethodGet && r.ContentLength != 0 {
+		// net/http watches for a hang-up only once the body is read, and a GET may wait.
+		err = c.skipBody()
+	}
 	if err == nil {
 		err = handler(c)
 	}
