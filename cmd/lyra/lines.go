@@ -76,8 +76,8 @@ func (l *lineLoader) load(ctx context.Context, input io.Reader) error {
 	var readErr error
 	go func() {
 		defer close(lines)
-		for line, err := range textlines.Read(input, l.encoding, maxBodyBytes) {
-			if readErr = err; err == nil && line.Number >= l.fromLine {
+		for line, err := range textlines.Read(input, l.encoding, l.fromLine, maxBodyBytes) {
+			if readErr = err; err == nil {
 				lines <- line
 			}
 		}

@@ -64,7 +64,7 @@ func readPassword(ctx context.Context) (password string, err error) {
 		return askTwice(interruptible(ctx))
 	}
 	const farTooLong = 4096
-	for line, err := range textlines.Read(os.Stdin, textlines.Encoding{}, farTooLong) {
+	for line, err := range textlines.Read(os.Stdin, textlines.Encoding{}, 1, farTooLong) {
 		if err != nil || password != "" { // err would quote the password
 			return "", errors.New("standard input must be one short line of text: the password")
 		}

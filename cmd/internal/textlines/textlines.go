@@ -82,9 +82,10 @@ func marked(r *bufio.Reader, fallback Encoding) Encoding {
 	return fallback
 }
 
-// Read yields each line as soon as it ends, or one error and no more.
-// A line may have up to maxBytes.
-func Read(input io.Reader, enc Encoding, maxBytes int) iter.Seq2[Line, error] {
+// Read yields each line as soon as it ends, or one error and no more. A line
+// may have up to maxBytes. The lines before number first are passed over
+// unchecked, so that a reader can go on after a damaged one.
+func Read(input io.Reader, enc Encoding, first, maxBytes int) iter.Seq2[Line, error] {
 	return func(yield func(Line, error) bool) {
 		s := splitter{input: bufio.NewReader(&sticky{input: input}), maxBytes: maxBytes, endings: "\n"}
 		if enc != raw {
@@ -96,6 +97,9 @@ func Read(input io.Reader, enc Encoding, maxBytes int) iter.Seq2[Line, error] {
 		for number, last := 1, false; !last; number++ {
 			text, err := s.next()
 			if last = errors.Is(err, io.EOF); last || err == nil {
+				if number < first {
+					continue
+				}
 				text, err = enc.clean(text, last)
 			}
 			if err != nil {

@@ -11,7 +11,7 @@ import (
 
 func readAll(input io.Reader, enc Encoding) string {
 	var got []string
-	for line, err := range Read(input, enc, 10_000) {
+	for line, err := range Read(input, enc, 1, 10_000) {
 		if err != nil {
 			got = append(got, err.Error())
 		} else {
