@@ -73,6 +73,8 @@ var crossingReads = map[string]func(*testing.T, *webtest.Server) webtest.Reply{
 
 func TestMessagesCrossBetweenTheAPIs(t *testing.T) {
 	s := crossingServer(t)
+	// With no lease, one put serves every take. Keuss's pop comes last, and removes it.
+	s.Want(200, "POST", "/queues/jobs", "", "X-MQS-RETENTION-SECONDS", "3600", "X-MQS-VISIBILITY-TIMEOUT-SECONDS", "0")
 	puts := map[string]func(crossing){
 		"vega": func(m crossing) {
 			body, _ := msgpack.Marshal(m)
@@ -94,12 +96,12 @@ func TestMessagesCrossBetweenTheAPIs(t *testing.T) {
 	for _, body := range []string{"", binary, strings.Repeat(binary, 16<<20/len(binary))} {
 		sent := crossing{[]byte(body), "image/png; note=x", map[string]string{"colour": "grün", "x-trace-id": "t1"}}
 		for in, put := range puts {
-			for out, take := range takes {
-				if strings.HasPrefix(out, in) {
+			put(sent)
+			for _, out := range []string{"vega", "mqs", "mqs batch", "keuss"} {
+				if strings.HasPrefix(out, in) && out != "keuss" {
 					continue
 				}
-				put(sent)
-				got := take()
+				got := takes[out]()
 				if !bytes.Equal(got.Body, sent.Body) || got.ContentType != sent.ContentType ||
 					len(got.Headers) != 2 || got.Headers["colour"] != "grün" || got.Headers["x-trace-id"] != "t1" {
 					t.Errorf("%d bytes from %s to %s: got %d bytes, %q, %v", len(body), in, out, len(got.Body), got.ContentType, got.Headers)

@@ -68,6 +68,7 @@ var users = []access.User{
 }
 
 func TestEveryRouteNeedsALogin(t *testing.T) {
+	t.Parallel()
 	g := serveGuarded(t, users...)
 	g.Want(200, "GET", "/health", "")
 	for _, r := range append(g.requests, web.Route{Method: "GET", Path: "/"}, web.Route{Method: "GET", Path: "/no/such/route"}) {
@@ -80,6 +81,7 @@ func TestEveryRouteNeedsALogin(t *testing.T) {
 }
 
 func TestEveryRouteChecksRights(t *testing.T) {
+	t.Parallel()
 	g := serveGuarded(t, users...)
 	for _, r := range g.requests {
 		switch r.Method + " " + r.Path {
@@ -114,6 +116,7 @@ func TestEveryRouteChecksRights(t *testing.T) {
 }
 
 func TestOtherSitesAreRefused(t *testing.T) {
+	t.Parallel()
 	g := serveGuarded(t)
 	for _, r := range g.requests {
 		g.Want(403, r.Method, r.Path, "{}", "Sec-Fetch-Site", "cross-site")
@@ -129,6 +132,7 @@ func TestOtherSitesAreRefused(t *testing.T) {
 }
 
 func TestHostCheck(t *testing.T) {
+	t.Parallel()
 	open, locked := serveGuarded(t), serveGuarded(t, users...)
 	for host, status := range map[string]int{
 		"localhost:8477": http.StatusOK, "LOCALHOST.": http.StatusOK, "127.0.0.2": http.StatusOK, "[::1]:8477": http.StatusOK,

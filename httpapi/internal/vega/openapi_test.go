@@ -28,6 +28,7 @@ func loadSpec(t *testing.T) *openapi3.T {
 }
 
 func TestOpenAPIMatchesTheRoutes(t *testing.T) {
+	t.Parallel()
 	describe := func(method, path string, query []string) string {
 		return method + " " + path + " ?" + strings.Join(slices.Sorted(slices.Values(query)), "&")
 	}

@@ -67,6 +67,7 @@ func wantUntouched(t *testing.T, s *webtest.Server, id string) {
 }
 
 func TestPollsAreServedInOrder(t *testing.T) {
+	t.Parallel()
 	limits := mailbox.DefaultLimits()
 	limits.Waiters = 2
 	s := serve(t, routing.Config{Limits: limits})
@@ -91,6 +92,7 @@ func TestPollsAreServedInOrder(t *testing.T) {
 }
 
 func TestPollThatHasHungUpTakesNothing(t *testing.T) {
+	t.Parallel()
 	s := serve(t, routing.Config{})
 	withBody := strings.Replace(longPoll, "\r\n\r\n", "\r\nContent-Length: 2\r\n\r\n{}", 1)
 	for _, request := range []string{longPoll, withBody} {
@@ -106,6 +108,7 @@ const races = 100
 
 // Whichever wins, the message is either in the poll's reply or untouched.
 func TestPollEndsAsMessageArrives(t *testing.T) {
+	t.Parallel()
 	race := func(t *testing.T, s *webtest.Server, poll func() (status int), meanwhile func()) {
 		status := make(chan int, 1)
 		var wg sync.WaitGroup
@@ -150,6 +153,7 @@ func (hungUp) SetWriteDeadline(time.Time) error { return nil }
 func (hungUp) FlushError() error { return errors.New("broken pipe") }
 
 func TestReplyThatCannotBeWrittenGoesBack(t *testing.T) {
+	t.Parallel()
 	s := serve(t, routing.Config{})
 	id := putOne(t, s)
 	w := hungUp{httptest.NewRecorder()}
@@ -162,6 +166,7 @@ func TestReplyThatCannotBeWrittenGoesBack(t *testing.T) {
 
 // A reply can reach the socket just before the hang-up does. Only the lease can bring that one back.
 func TestPollHangsUpAsMessageArrives(t *testing.T) {
+	t.Parallel()
 	s := serve(t, routing.Config{})
 	for i := range races {
 		conn := send(t, s, strings.Replace(longPoll, "1h", "1h&lease=1ms", 1))
@@ -178,6 +183,7 @@ func TestPollHangsUpAsMessageArrives(t *testing.T) {
 }
 
 func TestStoppingAnswersPolls(t *testing.T) {
+	t.Parallel()
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	s := serve(t, routing.Config{})

@@ -53,6 +53,7 @@ func TestTranscripts(t *testing.T) {
 }
 
 func TestMsgpack(t *testing.T) {
+	t.Parallel()
 	s := serve(t, routing.Config{})
 	const fields = "\xa7headers\x81\xa1n\xcf\xff\xff\xff\xff\xff\xff\xff\xff\xa9timestamp"
 	const old, written = "\x83" + fields + "\xa4\x5f\x5e\x10\x00\xa4body\xa2hi", fields + "\xd6\xff\x5f\x5e\x10\x00\xa4body\xc4\x02hi"
@@ -77,6 +78,7 @@ func TestMsgpack(t *testing.T) {
 }
 
 func TestAccept(t *testing.T) {
+	t.Parallel()
 	s := serve(t, routing.Config{})
 	for accept, want := range map[string]string{
 		"":                           web.JSONType,
@@ -99,6 +101,7 @@ func TestAccept(t *testing.T) {
 }
 
 func TestBadRequestsChangeNothing(t *testing.T) {
+	t.Parallel()
 	limits := mailbox.DefaultLimits()
 	limits.MessageBytes, limits.HeaderBytes, limits.BatchMessages = 6, 200, 3
 	s := serve(t, routing.Config{Limits: limits})
