@@ -21,15 +21,6 @@ type Queue struct {
 	Name      string `json:"queue"`
 }
 
-// QueueOf is the inverse of Queue.Mailbox.
-func QueueOf(name string) Queue {
-	namespace, rest, _ := strings.Cut(name, "/")
-	if namespace == "" || namespace == DefaultNamespace || rest == "" {
-		return Queue{DefaultNamespace, name}
-	}
-	return Queue{namespace, rest}
-}
-
 // Mailbox returns the name by which the other protocols know the queue.
 func (q Queue) Mailbox() string {
 	if q.Namespace == DefaultNamespace {

@@ -64,10 +64,10 @@ func (g *exchangeRig) restart() {
 }
 
 func exchangeFrom(source string, destinations ...string) Exchange {
-	x := Exchange{Source: QueueOf(source)}
+	x := Exchange{Source: Queue{DefaultNamespace, source}}
 	for _, text := range destinations {
 		name, selector, _ := strings.Cut(text, " if ")
-		x.Destinations = append(x.Destinations, Route{QueueOf(name), selector})
+		x.Destinations = append(x.Destinations, Route{Queue{DefaultNamespace, name}, selector})
 	}
 	return x
 }

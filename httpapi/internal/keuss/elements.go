@@ -9,8 +9,6 @@ import (
 	"strconv"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -46,21 +44,6 @@ func insert(c *web.Call, q routing.Queue) error {
 		status = http.StatusAccepted
 	}
 	return reply(c, status, map[string]mailbox.ID{"id": receipts[0].IDs[0]})
-}
-
-// putCopies puts to all the mailboxes at once, so that they can share a sync.
-func putCopies(c *web.Call, names []string, m *mailbox.Message) ([]routing.Receipt, error) {
-	receipts := make([]routing.Receipt, len(names))
-	put := func(i int) (err error) {
-		own := *m
-		receipts[i], err = c.Session.Put(c.Durably(), routing.Put{Mailbox: names[i], Messages: []*mailbox.Message{&own}, Create: true})
-		return err
-	}
-	var others errgroup.Group
-	for i := 1; i < len(names); i++ {
-		others.Go(func() error { return put(i) })
-	}
-	return receipts, cmp.Or(put(0), others.Wait())
 }
 
 // number returns a query parameter, or nil if it is absent.

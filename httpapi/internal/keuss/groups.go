@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing"
@@ -63,10 +65,46 @@ func targets(c *web.Call, q routing.Queue) ([]string, error) {
 	return names, nil
 }
 
-// groupMailboxes returns those of a queue's groups that this agent has, and that the user may manage.
+// putCopies puts to all the mailboxes at once, so that they can share a sync.
+// One that is about to refuse is asked first and alone: or each retry against a
+// full group would give the other groups one more copy.
+func putCopies(c *web.Call, names []string, m *mailbox.Message) ([]routing.Receipt, error) {
+	receipts := make([]routing.Receipt, len(names))
+	put := func(i int) (err error) {
+		own := *m
+		receipts[i], err = c.Session.Put(c.Durably(), routing.Put{Mailbox: names[i], Messages: []*mailbox.Message{&own}, Create: true})
+		return err
+	}
+	if len(names) == 1 {
+		return receipts, put(0)
+	}
+	first := slices.IndexFunc(names, func(name string) bool { return lacksRoom(c, name, m) })
+	if first >= 0 {
+		if err := put(first); err != nil {
+			return nil, err
+		}
+	}
+	var others errgroup.Group
+	for i := range names {
+		if i != first {
+			others.Go(func() error { return put(i) })
+		}
+	}
+	return receipts, others.Wait()
+}
+
+// lacksRoom is only a forecast. The mailbox decides.
+func lacksRoom(c *web.Call, name string, m *mailbox.Message) bool {
+	stats, err := c.Session.Stats(name)
+	s := stats.Settings
+	return err == nil && (s.MaxMessages != nil && int64(stats.Messages()) >= *s.MaxMessages ||
+		s.MaxBodyBytes != nil && int64(len(m.Body)) > *s.MaxBodyBytes)
+}
+
+// groupMailboxes returns those of a queue's groups, on any agent, that the user may manage.
 func groupMailboxes(c *web.Call, q routing.Queue) []string {
-	return slices.DeleteFunc(c.Session.List(false), func(name string) bool {
-		group, ok := strings.CutPrefix(name, q.Mailbox()+groupMark)
-		return !ok || !isGroup(group) || c.Session.Check(access.Take, name) != nil
+	prefix := q.Mailbox() + groupMark
+	return slices.DeleteFunc(c.Session.ListEverywhere(prefix), func(name string) bool {
+		return !isGroup(name[len(prefix):]) || c.Session.Check(access.Take, name) != nil
 	})
 }

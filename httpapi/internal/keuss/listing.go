@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
@@ -105,10 +106,19 @@ type catalogue map[string][]routing.Queue
 func newCatalogue(c *web.Call) catalogue {
 	all := catalogue{routing.DefaultNamespace: nil}
 	for _, name := range c.Session.List(false) {
-		q := routing.QueueOf(name)
+		q := queueOf(name)
 		all[q.Namespace] = append(all[q.Namespace], q)
 	}
 	return all
+}
+
+// queueOf is the inverse of Queue.Mailbox.
+func queueOf(name string) routing.Queue {
+	namespace, rest, _ := strings.Cut(name, "/")
+	if namespace == "" || namespace == routing.DefaultNamespace || rest == "" {
+		return routing.Queue{Namespace: routing.DefaultNamespace, Name: name}
+	}
+	return routing.Queue{Namespace: namespace, Name: rest}
 }
 
 func (a *api) listNamespaces(c *web.Call) error {
