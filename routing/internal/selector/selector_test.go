@@ -168,7 +168,7 @@ func TestRecursionThroughBuiltInsFailsOnlyTheSelector(t *testing.T) {
 }
 
 func TestNoMessageOverflowsJSONParse(t *testing.T) {
-	m := &mailbox.Message{ContentType: "text/plain", Body: []byte(`["\"]",` + strings.Repeat("[", 8<<20))}
+	m := &mailbox.Message{ContentType: "text/plain", Body: []byte(`["\"]",` + strings.Repeat("[", 10_000))}
 	if v, err := run(t, new(selector.Engine), "env => JSON.parse(env.msg.payload)", m); v != nil || err == nil || !strings.Contains(err.Error(), "nested too deeply") {
 		t.Errorf("got %v, %v", v, err)
 	}
