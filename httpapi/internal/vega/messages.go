@@ -57,12 +57,6 @@ func take(c *web.Call) error {
 	if err := cmp.Or(waitErr, leaseErr, maxErr); err != nil {
 		return err
 	}
-	// net/http notices a hang-up only once the request has been read to its end.
-	if c.Request.ContentLength != 0 {
-		if _, err := c.Body(routing.SmallRequest); err != nil {
-			return err
-		}
-	}
 	c.Writer.Header()["Cache-Control"] = noStore
 	deliveries, err := c.Session.Take(c.Context(), routing.Take{Mailbox: c.Param("name"), Max: int(most), Wait: orZero(wait), Lease: lease})
 	if err != nil {
