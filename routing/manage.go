@@ -124,12 +124,13 @@ func (s *Session) List(system bool) []string {
 }
 
 // Peek shows a local mailbox's messages without leasing them: see actors.Mailbox.Peek.
+// It keeps room for a large reply as Take does.
 func (s *Session) Peek(ctx context.Context, name string, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
 	m, err := s.find(access.Take, name)
 	if err != nil {
 		return nil, err
 	}
-	return m.Peek(ctx, after, limit, s.room(ctx))
+	return m.Peek(ctx, after, limit, s.reply.claim(ctx))
 }
 
 // Waiters lists who waits for a local mailbox's messages.

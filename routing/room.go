@@ -1,7 +1,9 @@
 package routing
 
 import (
+	"cmp"
 	"context"
+	"sync/atomic"
 
 	"golang.org/x/sync/semaphore"
 
@@ -20,8 +22,8 @@ const (
 	largeBytes = 64 << 20
 )
 
-func (s *Session) waitForRoom(ctx context.Context, room *semaphore.Weighted, bytes int, what string) (int64, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.router.config.Limits.RequestTimeout/2)
+func (r *Router) waitForRoom(ctx context.Context, room *semaphore.Weighted, bytes int, what string) (int64, error) {
+	ctx, cancel := context.WithTimeout(ctx, r.config.Limits.RequestTimeout/2)
 	defer cancel()
 	n := int64(min(bytes, largeBytes))
 	if room.Acquire(ctx, n) != nil {
@@ -36,26 +38,33 @@ func (s *Session) Reserve(ctx context.Context, bytes int) (release func(), err e
 	if bytes <= SmallRequest {
 		return func() {}, nil
 	}
-	n, err := s.waitForRoom(ctx, s.router.intake, bytes, "requests")
+	n, err := s.router.waitForRoom(ctx, s.router.intake, bytes, "requests")
 	if err != nil {
 		return nil, err
 	}
 	return func() { s.router.intake.Release(n) }, nil
 }
 
-func (s *Session) room(ctx context.Context) actors.Room {
+// replyRoom is one reply's share of Router.outlet.
+type replyRoom struct {
+	router *Router
+	bytes  atomic.Int64
+}
+
+// claim returns what a mailbox calls once it knows that the reply is large.
+func (r *replyRoom) claim(ctx context.Context) actors.Room {
 	return func(bytes int) error {
-		s.Sent() // waiting with room in hand could deadlock
-		n, err := s.waitForRoom(ctx, s.router.outlet, bytes, "replies")
-		s.sending.Add(n)
-		return err
+		r.release() // waiting with room in hand could deadlock
+		n, err := r.router.waitForRoom(ctx, r.router.outlet, bytes, "replies")
+		if r.bytes.Add(n); err != nil {
+			return cmp.Or(context.Cause(ctx), err) // a take that is called off has met no limit
+		}
+		return nil
 	}
 }
 
-// Sent gives back the agent's room for what Take and Peek have returned, once it
-// is written to the client. Close does so too.
-func (s *Session) Sent() {
-	if n := s.sending.Swap(0); n > 0 {
-		s.router.outlet.Release(n)
+func (r *replyRoom) release() {
+	if n := r.bytes.Swap(0); n > 0 {
+		r.router.outlet.Release(n)
 	}
 }

@@ -3,7 +3,6 @@ package routing
 import (
 	"context"
 	"sync"
-	"sync/atomic"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -21,10 +20,10 @@ type Login struct {
 // method checks the user's rights, and those that change something return only
 // after the sync. It is safe for concurrent use.
 type Session struct {
-	router  *Router
-	user    *access.User
-	who     string
-	sending atomic.Int64 // its share of Router.outlet
+	router *Router
+	user   *access.User
+	who    string
+	reply  replyRoom // for what Take or Peek returned last
 
 	mu     sync.Mutex
 	holder mailbox.Holder
@@ -39,14 +38,14 @@ func (r *Router) Open(ctx context.Context, login Login) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Session{router: r, user: user, who: login.Who}, nil
+	return &Session{router: r, user: user, who: login.Who, reply: replyRoom{router: r}}, nil
 }
 
 // Close ends the session's held leases, as by a nack, and abandons its
 // ephemeral mailboxes. Later requests from anyone find that done.
 // Consumers are closed by whoever started them.
 func (s *Session) Close() {
-	s.Sent()
+	s.reply.release()
 	s.mu.Lock()
 	held, owned := s.held, s.owned
 	s.held, s.owned, s.closed = nil, nil, true

@@ -26,7 +26,22 @@ type Take struct {
 
 // Take leases messages. It returns none if none came within the wait. A caller
 // that then fails to pass them on gives them to Return.
+//
+// Large messages keep some of the agent's room for replies until the session
+// closes, which suits a session that is one request. A connection calls TakeAndReserve.
 func (s *Session) Take(ctx context.Context, take Take) ([]mailbox.Delivery, error) {
+	return s.take(ctx, take, &s.reply)
+}
+
+// TakeAndReserve is Take with room of its own. Whatever the outcome, call
+// release: once the messages are written to the client, or dropped.
+func (s *Session) TakeAndReserve(ctx context.Context, take Take) (_ []mailbox.Delivery, release func(), _ error) {
+	room := &replyRoom{router: s.router}
+	deliveries, err := s.take(ctx, take, room)
+	return deliveries, room.release, err
+}
+
+func (s *Session) take(ctx context.Context, take Take, room *replyRoom) ([]mailbox.Delivery, error) {
 	if limit := s.router.config.Limits.BatchMessages; take.Max > limit {
 		return nil, mailbox.ErrInvalid.With("a take gets at most %d messages (-max-batch-messages)", limit)
 	}
@@ -43,10 +58,9 @@ func (s *Session) Take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 		return nil, err
 	}
 
-	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, Who: s.who, Room: s.room(ctx)}
+	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, Who: s.who, Room: room.claim(ctx)}
 	if take.Held {
 		request.Holder = s.holderID()
-		defer s.Sent()
 	}
 	deliveries, err := m.Take(ctx, request)
 	if take.Held && len(deliveries) > 0 && !s.hold(m) {

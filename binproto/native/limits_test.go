@@ -180,3 +180,36 @@ func TestAClientThatDoesNotReadHoldsLittleAndLosesNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestLargeRepliesKeepTheirRoomUntilTheyAreWritten(t *testing.T) {
+	a := startWith(t, func(l *mailbox.Limits) { l.RequestTimeout = time.Hour })
+	p := dial(t, a)
+	p.must(3, jobs)
+	for range 5 {
+		p.push(string(make([]byte, 15<<20)))
+	}
+	// Four fill the agent's room, and do not read on.
+	var stuck []*stream
+	for range 4 {
+		s := dial(t, a).open()
+		s.send(38, 1, jobs)
+		stuck = append(stuck, s)
+	}
+	for _, s := range stuck {
+		if _, err := s.in.Peek(1); err != nil {
+			t.Fatal(err)
+		}
+	}
+	last := dial(t, a).open()
+	last.send(38, 1, jobs)
+	nativetest.Until(t, "all are leased", func() bool { return a.Stats("jobs").Leased == 5 })
+	_ = last.SetReadDeadline(time.Now().Add(300 * time.Millisecond))
+	if _, err := last.in.Peek(1); err == nil {
+		t.Fatal("a reply began for which there was no room")
+	}
+	_ = last.SetReadDeadline(time.Time{})
+	stuck[0].reply()
+	if len(last.reply().Messages) != 1 {
+		t.Fatal("the take that waited for room got nothing")
+	}
+}

@@ -51,7 +51,8 @@ func (k *taker) ready(send func([]mailbox.Delivery) wire.Position) (taken int, e
 	if err := handing.Acquire(k.tenant.ctx, drawBytes); err != nil {
 		return 0, k.explain(err)
 	}
-	deliveries, err := k.tenant.session.Take(k.tenant.ctx, take)
+	deliveries, release, err := k.tenant.session.TakeAndReserve(k.tenant.ctx, take)
+	defer release()
 	var size int64
 	for _, d := range deliveries {
 		size = min(size+int64(d.Size()), drawBytes)
@@ -67,7 +68,8 @@ func (k *taker) ready(send func([]mailbox.Delivery) wire.Position) (taken int, e
 // wait is ready for messages that have yet to come.
 func (k *taker) wait(send func([]mailbox.Delivery) wire.Position) (taken int, err error) {
 	defer context.AfterFunc(k.tenant.ctx, func() { k.cancel(nil) })()
-	deliveries, err := k.tenant.session.Take(k.ctx, k.take)
+	deliveries, release, err := k.tenant.session.TakeAndReserve(k.ctx, k.take)
+	defer release()
 	if len(deliveries) == 0 {
 		return 0, k.explain(err)
 	}
@@ -82,7 +84,6 @@ func (k *taker) next(send func([]mailbox.Delivery) wire.Position) (taken int, er
 }
 
 func (k *taker) awaitWritten(end wire.Position, deliveries []mailbox.Delivery) error {
-	defer k.tenant.session.Sent()
 	if k.stream.out.Await(end) == nil {
 		return nil
 	}

@@ -12,25 +12,37 @@ import (
 )
 
 func (c *connection) dequeue() error {
-	name, err := c.in.queueName().mailbox()
+	name, badName := c.in.queueName().mailbox()
 	wait := time.Duration(c.in.uint32()) * time.Millisecond
 	if c.in.err != nil {
 		return c.in.err
 	}
-	defer c.session.Sent()
+	if badName != nil {
+		c.reply().outcome(badName)
+		return nil
+	}
+	lease, err := c.offer(name, wait)
+	if err != nil || lease.ID.IsZero() {
+		return err
+	}
+	return c.settle(lease)
+}
+
+// offer is a dequeue's first step. It returns the lease of the record that it
+// sent, if any, and keeps neither the record nor its room for the second.
+func (c *connection) offer(name string, wait time.Duration) (lease mailbox.Settlement, _ error) {
 	// The first try does not wait, so that a busy queue costs no goroutine.
 	take := routing.Take{Mailbox: name, Held: true}
-	var taken []mailbox.Delivery
-	if err == nil {
-		taken, err = c.session.Take(c.ctx, take)
-	}
-	if err == nil && len(taken) == 0 && wait > 0 {
+	taken, release, err := c.session.TakeAndReserve(c.ctx, take)
+	if err == nil && len(taken) == 0 && wait > 0 && c.socket.broken == nil {
+		release()
 		take.Wait = wait
-		taken, err = c.takeWhileConnected(take)
+		taken, release, err = c.takeWhileConnected(take)
 	}
+	defer release()
 	switch {
 	case c.in.err != nil:
-		return c.in.err
+		return lease, c.in.err
 	case len(taken) == 0 && c.ctx.Err() != nil:
 		c.reply().outcome(mailbox.ErrUnavailable.With("the agent is stopping"))
 	case err != nil:
@@ -41,37 +53,33 @@ func (c *connection) dequeue() error {
 		c.reply().record(taken[0])
 		if err := c.out.flush(); err != nil {
 			c.session.Return(taken)
-			return err
+			return lease, err
 		}
-		c.session.Sent() // now, because the second step may be long in coming
-		return c.settle(mailbox.Settlement{ID: taken[0].ID, Delivery: taken[0].Deliveries})
+		lease.ID, lease.Delivery = taken[0].ID, taken[0].Deliveries
 	}
-	return nil
+	return lease, nil
 }
 
 // takeWhileConnected is a take that comes back empty as soon as the client hangs up.
-func (c *connection) takeWhileConnected(take routing.Take) ([]mailbox.Delivery, error) {
-	if c.socket.broken != nil {
-		return nil, nil
-	}
+func (c *connection) takeWhileConnected(take routing.Take) (_ []mailbox.Delivery, release func(), _ error) {
 	ctx, ended := context.WithCancelCause(c.ctx)
 	defer ended(nil)
 	c.socket.readPatiently()
 	var watcher sync.WaitGroup
 	watcher.Go(func() { c.in.watch(ended) })
-	taken, err := c.session.Take(ctx, take)
+	taken, release, err := c.session.TakeAndReserve(ctx, take)
 	cause := context.Cause(ctx)
 	c.socket.readBy(time.Now())
 	watcher.Wait()
 
 	if cause == nil {
-		return taken, err
+		return taken, release, err
 	}
 	c.session.Return(taken)
 	if errors.Is(cause, bufio.ErrBufferFull) { // a hang-up behind all that could not be seen
 		c.in.fail(faultf(unexpectedPacket, "%d bytes came during a waiting dequeue; send one command at a time", readBuffer))
 	}
-	return nil, nil
+	return nil, release, nil
 }
 
 // settle is a dequeue's second step. The client may work on the record first,
