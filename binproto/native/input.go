@@ -94,7 +94,7 @@ func (in *input) fields(r *request, keys wire.Keys) (inStep bool, err error) {
 			return in.skip(r.Header, err)
 		}
 		if err := in.decoder.ReadLength(in.buffer, int(r.Length)); err != nil {
-			return mailbox.CodeOf(err) == mailbox.ErrInvalid, in.explain(err)
+			return false, in.explain(err)
 		}
 	}
 	return true, in.decoder.Decode(&r.Fields, keys)

@@ -21,6 +21,8 @@ const (
 	keptBytes = 64 << 10
 	// maxSettingsBytes is checked before the library builds a value of each byte.
 	maxSettingsBytes = 16 << 10
+	// maxNameBytes keeps what cannot be a name from being remembered as one.
+	maxNameBytes = 255
 )
 
 var (
@@ -37,51 +39,35 @@ type Decoder struct {
 	// replies can grow; the agent is not, so that it never ignores a wish.
 	Lenient bool
 
-	data []byte
-	at   bytes.Reader
-	dec  *msgpack.Decoder
-	name string // the last one, which the next is likely to repeat
+	data   []byte
+	walked bool // data is known to be one value, with true lengths
+	at     bytes.Reader
+	dec    *msgpack.Decoder
+	name   string // the last one, which the next is likely to repeat
 }
 
 // ReadValue reads the map of one of Vega's frames: see codec.ReadMsgpack for
 // allow. After an error, the next frame cannot be found.
 func (d *Decoder) ReadValue(r io.Reader, allow func(size int64) error) (err error) {
 	d.data, err = codec.ReadMsgpack(d.data[:0], r, allow)
+	d.walked = true
 	return err
 }
 
-// ReadLength reads the map of one of Lyra's frames. The caller has checked the
-// length. After a *mailbox.Error, the stream is at the next frame.
+// ReadLength reads the map of one of Lyra's frames. The caller has checked the length.
 func (d *Decoder) ReadLength(r io.Reader, length int) error {
-	if d.data = slices.Grow(d.data[:0], length)[:length]; length == 0 {
-		return nil
-	}
-	if _, err := io.ReadFull(r, d.data); err != nil {
-		return err
-	}
-	// The walk that makes the value safe to decode copies it onto itself.
-	d.at.Reset(d.data)
-	walked, err := codec.ReadMsgpack(d.data[:0], &d.at, func(size int64) error {
-		if size > int64(length) {
-			return errLength
-		}
-		return nil
-	})
-	if err == nil && len(walked) < length {
-		return errLength
-	}
+	d.data, d.walked = slices.Grow(d.data[:0], length)[:length], false
+	_, err := io.ReadFull(r, d.data)
 	return err
 }
 
 // Decode fills in f from the map that was just read, which may have these keys.
-func (d *Decoder) Decode(f *Fields, expected Keys) error {
-	if *f = (Fields{}); len(d.data) == 0 {
-		return nil
+func (d *Decoder) Decode(f *Fields, expected Keys) (err error) {
+	if *f = (Fields{}); len(d.data) > 0 && !d.plainPut(f, expected) && !d.plainReceipt(f, expected) {
+		if err = d.walk(); err == nil {
+			err = d.members(f, expected)
+		}
 	}
-	if d.at.Reset(d.data); d.dec == nil {
-		d.dec = msgpack.NewDecoder(&d.at)
-	}
-	err := d.members(f, expected)
 	if cap(d.data) > keptBytes {
 		d.data, d.dec = nil, nil // the library has a buffer too
 		d.at.Reset(nil)
@@ -89,9 +75,30 @@ func (d *Decoder) Decode(f *Fields, expected Keys) error {
 	return err
 }
 
+// walk makes the value safe to decode. It copies it onto itself.
+func (d *Decoder) walk() error {
+	if d.walked {
+		return nil
+	}
+	d.at.Reset(d.data)
+	walked, err := codec.ReadMsgpack(d.data[:0], &d.at, func(size int64) error {
+		if size > int64(len(d.data)) {
+			return errLength
+		}
+		return nil
+	})
+	if err == nil && len(walked) < len(d.data) {
+		return errLength
+	}
+	return err
+}
+
 func (d *Decoder) members(f *Fields, expected Keys) error {
 	if code := d.data[0]; !msgpcode.IsFixedMap(code) && code != msgpcode.Map16 && code != msgpcode.Map32 {
 		return mailbox.ErrInvalid.With("a request must be a MessagePack map")
+	}
+	if d.at.Reset(d.data); d.dec == nil {
+		d.dec = msgpack.NewDecoder(&d.at)
 	}
 	n, err := d.dec.DecodeMapLen()
 	for seen := Keys(0); n > 0 && err == nil; n-- {
@@ -196,13 +203,17 @@ func (d *Decoder) bytes() ([]byte, error) {
 
 func (d *Decoder) mailboxName() (string, error) {
 	b, err := d.bytes()
-	if len(b) > 255 {
+	if len(b) > maxNameBytes {
 		return "", mailbox.CheckWord("mailbox name", string(b))
 	}
-	if d.name != string(b) {
-		d.name = string(b)
+	return d.intern(b), err
+}
+
+func (d *Decoder) intern(name []byte) string {
+	if d.name != string(name) {
+		d.name = string(name)
 	}
-	return d.name, err
+	return d.name
 }
 
 func (d *Decoder) id() (id mailbox.ID, err error) {
@@ -281,12 +292,13 @@ func (d *Decoder) messages(n int) ([]mailbox.Delivery, error) {
 
 func (d *Decoder) message() (mailbox.Delivery, error) {
 	rest := d.data[len(d.data)-d.at.Len():]
-	if !bytes.HasPrefix(rest, []byte(bareStart)) || !msgpcode.IsBin(rest[len(bareStart)]) {
+	after, bare := cutPrefix(rest, bareStart)
+	body, after, whole := cutBytes(after)
+	if !bare || !whole {
 		return codec.DecodeDelivery(d.dec, d.Limits)
 	}
-	_, _ = d.at.Seek(int64(len(bareStart)), io.SeekCurrent)
-	body, err := d.bytes()
-	return mailbox.Delivery{Message: &mailbox.Message{Body: bytes.Clone(body)}}, err
+	_, err := d.at.Seek(-int64(len(after)), io.SeekEnd)
+	return bareMessage(body), err
 }
 
 func (d *Decoder) topics(messages []mailbox.Delivery) error {

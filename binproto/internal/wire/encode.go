@@ -7,6 +7,7 @@ import (
 	"math/bits"
 
 	"github.com/vmihailenco/msgpack/v5"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/codec"
@@ -114,29 +115,27 @@ func (e *encoder) value(key Keys, f *Fields) {
 	}
 }
 
-// bareStart begins a message that is only a body. Most puts are, so they skip
-// the general codec and its allocations on both sides.
-const bareStart = "\x81\xa4body"
-
-var emptySize = new(mailbox.Message).Size()
-
 func (e *encoder) message(d mailbox.Delivery) {
-	noText := d.Size() == emptySize+len(d.Body)
-	if noText && len(d.Body) > 0 && d.ID.IsZero() && d.Deliveries == 0 && d.Key == 0 && d.Priority == 0 && d.Timestamp.IsZero() {
+	if isBare(&d) {
 		e.b = append(e.b, bareStart...)
 		_ = e.enc.EncodeBytes(d.Body)
-		return
+	} else {
+		codec.EncodeDelivery(e.enc, d, false)
 	}
-	codec.EncodeDelivery(e.enc, d, false)
 }
 
-func (e *encoder) text(s string) { _ = e.enc.EncodeString(s) }
+func (e *encoder) text(s string) {
+	if len(s) > int(msgpcode.FixedStrMask) {
+		_ = e.enc.EncodeString(s)
+		return
+	}
+	e.b = append(append(e.b, msgpcode.FixedStrLow|byte(len(s))), s...)
+}
 
 func (e *encoder) number(n int) { _ = e.enc.EncodeInt(int64(n)) }
 
 func (e *encoder) id(id mailbox.ID) {
-	const str8, length = 0xd9, 36
-	e.b = id.Append(append(e.b, str8, length))
+	e.b = id.Append(append(e.b, msgpcode.Str8, idBytes))
 }
 
 // settings writes a flat JSON object as a map.

@@ -1,0 +1,63 @@
+package wire
+
+import (
+	"bytes"
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+func plainFrames() (maps [][]byte) {
+	put := func(name string, size int) Fields {
+		return Fields{Has: Name | Messages, Name: name, Messages: []mailbox.Delivery{bareMessage(make([]byte, size))}}
+	}
+	for _, f := range []Fields{put("jobs", 1), put(strings.Repeat("n", 40), 256), {Has: MessageIDs, MessageIDs: []mailbox.ID{{1, 2, 3}}}} {
+		var e encoder
+		e.frame(Put, 1, &f)
+		maps = append(maps, e.b[headerBytes:])
+	}
+	return maps
+}
+
+const plainKeys = Name | Messages | MessageIDs
+
+func decodePlain(data []byte) (f Fields, isPlain bool) {
+	d := Decoder{Limits: mailbox.DefaultLimits(), data: data}
+	isPlain = d.plainPut(&f, plainKeys) || d.plainReceipt(&f, plainKeys)
+	return f, isPlain
+}
+
+func TestTheEncoderWritesPlainFrames(t *testing.T) {
+	for _, data := range plainFrames() {
+		if _, isPlain := decodePlain(data); !isPlain {
+			t.Errorf("%q is left to the general decoder", data)
+		}
+	}
+}
+
+func FuzzPlainFramesMeanWhatOthersDo(f *testing.F) {
+	for _, data := range plainFrames() {
+		for end := range data {
+			f.Add(data[:end])
+		}
+		f.Add(data)
+		f.Add(append(bytes.Clone(data), 0))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		got, isPlain := decodePlain(data)
+		if !isPlain {
+			return
+		}
+		var want Fields
+		d := Decoder{Limits: mailbox.DefaultLimits(), data: bytes.Clone(data)}
+		err := d.walk()
+		if err == nil {
+			err = d.members(&want, plainKeys)
+		}
+		if err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("got %+v; the general decoder gives %+v, %v", got, want, err)
+		}
+	})
+}
