@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -21,10 +22,11 @@ const (
 // and comes again after about a second, then two, and so on up to five minutes.
 // A handler that wants another delay calls Nack itself; its result is then ignored.
 //
-// Consume carries on through reconnects. It returns ctx.Err() when ctx ends, or
-// else an error that trying again would not mend, such as [ErrNoMailbox]. Either
-// way it first lets the running handlers finish: their context has the values of
-// ctx, but ends only if the lease is lost with the connection.
+// Consume carries on through reconnects, and while the agent has no room. It
+// returns ctx.Err() when ctx ends, or else an error that trying again would not
+// mend, such as [ErrNoMailbox]. Either way it first lets the running handlers
+// finish: their context has the values of ctx, but ends only if the lease is lost
+// with the connection.
 func (c *Client) Consume(ctx context.Context, name string, concurrency int, handle func(context.Context, *Delivery) error) error {
 	if concurrency < 1 || concurrency > maxConcurrency {
 		return fmt.Errorf("%w: concurrency must be from 1 to %d", ErrInvalid, maxConcurrency)
@@ -45,7 +47,7 @@ func (c *Client) Consume(ctx context.Context, name string, concurrency int, hand
 			return ctx.Err()
 		case c.ctx.Err() != nil:
 			return ErrClosed
-		case err != nil && !isPassing(err):
+		case err != nil && !isPassing(err) && !errors.Is(err, ErrFull):
 			return err
 		}
 		sleep(ctx, backoff(firstRedial, lastRedial, attempt))

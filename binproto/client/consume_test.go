@@ -4,9 +4,12 @@ import (
 	"context"
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/lyra-mq/lyra/binproto/client"
 	"github.com/lyra-mq/lyra/binproto/internal/nativetest"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
 )
 
 // job is a handler that is running, and returns what the test tells it.
@@ -92,4 +95,22 @@ func TestConsumeKeepsItsLimitOverAReconnect(t *testing.T) {
 	ok(t, c.Abandon(ctx, "jobs"))
 	stuck.result <- nil
 	is(t, <-ended, client.ErrNoMailbox)
+}
+
+func TestConsumeOutlastsALimitOfTheAgent(t *testing.T) {
+	limits := mailbox.DefaultLimits()
+	limits.Waiters = 1
+	a := nativetest.Start(t, routing.Config{Limits: limits})
+	c := dial(t, a)
+	ctx, cancel := context.WithTimeout(t.Context(), nativetest.Patience)
+	defer cancel()
+	ok(t, errors.Join(c.Declare(ctx, "jobs", client.Settings{}), c.Declare(ctx, "other", client.Settings{})))
+	go func() { _, _ = c.Take(ctx, "other", time.Hour) }()
+	nativetest.Until(t, "the only waiter's place is taken", func() bool { return a.Stats("other").Waiters == 1 })
+
+	// The mailbox is empty, so each try is refused, and only the context may end them.
+	brief, stop := context.WithTimeout(ctx, 300*time.Millisecond)
+	defer stop()
+	_, ended := consume(brief, c, 1)
+	is(t, <-ended, context.DeadlineExceeded)
 }
