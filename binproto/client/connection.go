@@ -54,7 +54,7 @@ type call struct {
 }
 
 type reply struct {
-	ids      []mailbox.ID
+	ids      []string
 	messages []mailbox.Delivery
 	more     bool
 	err      error
@@ -138,7 +138,7 @@ func (c *connection) read(stream io.Reader) error {
 		if err := decoder.Decode(&f, keys); err != nil {
 			return err
 		}
-		r := reply{ids: f.MessageIDs, messages: f.Messages, more: h.Type == wire.Deliver}
+		r := reply{ids: f.IDTexts, messages: f.Messages, more: h.Type == wire.Deliver}
 		if h.Type == wire.Failed {
 			r.err = refused(f.Code, f.Error)
 		}

@@ -25,7 +25,7 @@ func (c *Client) Put(ctx context.Context, name string, m Message) (id string, er
 	if len(r.ids) == 0 {
 		return "", err
 	}
-	return r.ids[0].String(), err
+	return r.ids[0], err
 }
 
 // single is a batch of one, which Put would else allocate each time.
@@ -43,10 +43,7 @@ func (c *Client) PutBatch(ctx context.Context, name string, messages []Message) 
 	}
 	f := putOf(name, messages)
 	r, err := c.once(ctx, wire.Put, &f)
-	for _, id := range r.ids {
-		ids = append(ids, id.String())
-	}
-	return ids, err
+	return r.ids, err
 }
 
 // Publish gives a copy of a message to each mailbox that is subscribed to the

@@ -164,7 +164,7 @@ func (d *Decoder) value(key Keys, f *Fields) (err error) {
 	case MessageID:
 		f.MessageID, err = d.id()
 	case MessageIDs:
-		f.MessageIDs, err = array(d, (*Decoder).id)
+		f.IDTexts, err = array(d, func(d *Decoder) (string, error) { return d.dec.DecodeString() })
 	case Queued:
 		f.Queued, err = d.dec.DecodeBool()
 	case Delivery:

@@ -56,8 +56,11 @@ type Fields struct {
 	Delays     []time.Duration
 	Everywhere bool
 	// MessageID is zero for text that is not one of Lyra's IDs.
-	MessageID  mailbox.ID
+	MessageID mailbox.ID
+	// The key MessageIDs is written from MessageIDs, and read into IDTexts: a
+	// client only passes them on.
 	MessageIDs []mailbox.ID
+	IDTexts    []string
 	Queued     bool
 
 	Delivery, Max, Count, InFlight int

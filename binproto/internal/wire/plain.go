@@ -49,11 +49,10 @@ func (d *Decoder) plainPut(f *Fields, expected Keys) bool {
 
 func (d *Decoder) plainReceipt(f *Fields, expected Keys) bool {
 	text, isReceipt := cutPrefix(d.data, receiptStart)
-	var id mailbox.ID
-	if !isReceipt || expected&MessageIDs == 0 || id.UnmarshalText(text) != nil {
+	if !isReceipt || expected&MessageIDs == 0 || len(text) != idBytes {
 		return false
 	}
-	f.Has, f.MessageIDs = MessageIDs, []mailbox.ID{id}
+	f.Has, f.IDTexts = MessageIDs, []string{string(text)}
 	return true
 }
 
