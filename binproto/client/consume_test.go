@@ -97,17 +97,35 @@ func TestConsumeKeepsItsLimitOverAReconnect(t *testing.T) {
 	is(t, <-ended, client.ErrNoMailbox)
 }
 
-func TestConsumeOutlastsALimitOfTheAgent(t *testing.T) {
+// startAtTheLimit is start for an agent that lets nobody else wait.
+func startAtTheLimit(t *testing.T) (context.Context, *nativetest.Agent, *client.Client) {
 	limits := mailbox.DefaultLimits()
 	limits.Waiters = 1
 	a := nativetest.Start(t, routing.Config{Limits: limits})
 	c := dial(t, a)
 	ctx, cancel := context.WithTimeout(t.Context(), nativetest.Patience)
-	defer cancel()
+	t.Cleanup(cancel)
 	ok(t, errors.Join(c.Declare(ctx, "jobs", client.Settings{}), c.Declare(ctx, "other", client.Settings{})))
 	go func() { _, _ = c.Take(ctx, "other", time.Hour) }()
 	nativetest.Until(t, "the only waiter's place is taken", func() bool { return a.Stats("other").Waiters == 1 })
+	return ctx, a, c
+}
 
+func TestRequestsThatMeetALimitLeaveNoMailboxesBehind(t *testing.T) {
+	ctx, a, c := startAtTheLimit(t)
+	before := len(a.Router.Figures().Mailboxes)
+	for range 3 {
+		if _, err := c.Request(ctx, "jobs", client.Message{}); err == nil || ctx.Err() != nil {
+			t.Fatalf("got %v, want a refusal", err)
+		}
+	}
+	if added := len(a.Router.Figures().Mailboxes) - before; added != 1 {
+		t.Fatalf("there are %d mailboxes for replies", added)
+	}
+}
+
+func TestConsumeOutlastsALimitOfTheAgent(t *testing.T) {
+	ctx, _, c := startAtTheLimit(t)
 	// The mailbox is empty, so each try is refused, and only the context may end them.
 	brief, stop := context.WithTimeout(ctx, 300*time.Millisecond)
 	defer stop()

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -51,6 +52,7 @@ func (c *Client) Reply(ctx context.Context, request *Delivery, m Message) error 
 // replies has a connection's inbox, from the first request on.
 type replies struct {
 	mu    sync.Mutex
+	name  string // the same for each inbox, so that one that fails leaves no mailbox behind
 	inbox *inbox
 }
 
@@ -97,7 +99,8 @@ func (c *connection) inbox() *inbox {
 	c.replies.mu.Lock()
 	defer c.replies.mu.Unlock()
 	if c.replies.inbox == nil {
-		c.replies.inbox = &inbox{name: replyPrefix + rand.Text(), declared: make(chan struct{}), ended: make(chan struct{})}
+		c.replies.name = cmp.Or(c.replies.name, replyPrefix+rand.Text())
+		c.replies.inbox = &inbox{name: c.replies.name, declared: make(chan struct{}), ended: make(chan struct{})}
 		go c.serveInbox(c.replies.inbox)
 	}
 	return c.replies.inbox
