@@ -231,3 +231,27 @@ func TestClientsThatHoldLargeRecordsLeaveRoomForOthers(t *testing.T) {
 		c.read(body)
 	}
 }
+
+func TestALargeRecordKeepsItsRoomUntilItIsWritten(t *testing.T) {
+	a := start(t, setup{limits: func(l *mailbox.Limits) { l.RequestTimeout = time.Hour }})
+	const record = `"cd" 01 0000000000000000 00f00000`
+	body := make([]byte, 15<<20)
+	var stuck []client
+	for range 5 {
+		_, err := a.session().Put(t.Context(), routing.Put{Mailbox: mailbox.Default, Messages: []*mailbox.Message{{Body: body}}})
+		check(t, err)
+		stuck = append(stuck, a.connect())
+	}
+	last := stuck[4]
+	for _, c := range stuck[:4] { // which fill the agent's room, and do not read on
+		c.do(dequeueNow, record)
+	}
+	last.send(dequeueNow)
+	check(t, last.SetReadDeadline(time.Now().Add(300*time.Millisecond)))
+	if _, err := last.Read(make([]byte, 1)); err == nil {
+		t.Fatal("a record began for which there was no room")
+	}
+	check(t, last.SetReadDeadline(time.Now().Add(time.Minute)))
+	stuck[0].read(body)
+	last.want(record)
+}
