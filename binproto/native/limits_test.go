@@ -2,6 +2,7 @@ package native_test
 
 import (
 	"bytes"
+	"context"
 	"encoding/binary"
 	"errors"
 	"io"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/lyra-mq/lyra/binproto/internal/nativetest"
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
 )
 
 func impatient(l *mailbox.Limits) { l.RequestTimeout = time.Second }
@@ -181,35 +183,33 @@ func TestAClientThatDoesNotReadHoldsLittleAndLosesNothing(t *testing.T) {
 	}
 }
 
-func TestLargeRepliesKeepTheirRoomUntilTheyAreWritten(t *testing.T) {
-	a := startWith(t, func(l *mailbox.Limits) { l.RequestTimeout = time.Hour })
-	p := dial(t, a)
-	p.must(3, jobs)
-	for range 5 {
-		p.push(string(make([]byte, 15<<20)))
+func TestALargeReplyKeepsItsRoomUntilItIsWritten(t *testing.T) {
+	a, p := startWithJobs(t)
+	p.push(string(make([]byte, 1<<20)))
+	peek := func(ctx context.Context) error {
+		session, err := a.Router.Open(t.Context(), routing.Login{})
+		if err == nil {
+			_, err = session.Peek(ctx, "jobs", mailbox.ID{}, 1) // which keeps its room
+		}
+		return err
 	}
-	// Four fill the agent's room, and do not read on.
-	var stuck []*stream
-	for range 4 {
-		s := dial(t, a).open()
-		s.send(38, 1, jobs)
-		stuck = append(stuck, s)
-	}
-	for _, s := range stuck {
-		if _, err := s.in.Peek(1); err != nil {
+	for range 62 { // leaves room for one
+		if err := peek(t.Context()); err != nil {
 			t.Fatal(err)
 		}
 	}
-	last := dial(t, a).open()
-	last.send(38, 1, jobs)
-	nativetest.Until(t, "all are leased", func() bool { return a.Stats("jobs").Leased == 5 })
-	_ = last.SetReadDeadline(time.Now().Add(300 * time.Millisecond))
-	if _, err := last.in.Peek(1); err == nil {
-		t.Fatal("a reply began for which there was no room")
+	stuck := p.open()
+	stuck.send(38, 1, jobs)
+	if _, err := stuck.in.Peek(1); err != nil {
+		t.Fatal(err)
 	}
-	_ = last.SetReadDeadline(time.Time{})
-	stuck[0].reply()
-	if len(last.reply().Messages) != 1 {
-		t.Fatal("the take that waited for room got nothing")
+	brief, stop := context.WithTimeout(t.Context(), 300*time.Millisecond)
+	defer stop()
+	if peek(brief) == nil {
+		t.Fatal("the room was given back before the reply was written")
+	}
+	stuck.reply()
+	if err := peek(t.Context()); err != nil {
+		t.Fatal(err)
 	}
 }

@@ -2,6 +2,7 @@ package taskflux_test
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"math"
 	"testing"
@@ -233,25 +234,24 @@ func TestClientsThatHoldLargeRecordsLeaveRoomForOthers(t *testing.T) {
 }
 
 func TestALargeRecordKeepsItsRoomUntilItIsWritten(t *testing.T) {
-	a := start(t, setup{limits: func(l *mailbox.Limits) { l.RequestTimeout = time.Hour }})
-	const record = `"cd" 01 0000000000000000 00f00000`
-	body := make([]byte, 15<<20)
-	var stuck []client
-	for range 5 {
-		_, err := a.session().Put(t.Context(), routing.Put{Mailbox: mailbox.Default, Messages: []*mailbox.Message{{Body: body}}})
-		check(t, err)
-		stuck = append(stuck, a.connect())
+	a := start(t, setup{})
+	body := make([]byte, 13<<20) // more than sockets hold
+	_, err := a.session().Put(t.Context(), routing.Put{Mailbox: mailbox.Default, Messages: []*mailbox.Message{{Body: body}}})
+	check(t, err)
+	peek := func(ctx context.Context) error {
+		_, err := a.session().Peek(ctx, mailbox.Default, mailbox.ID{}, 1) // which keeps its room
+		return err
 	}
-	last := stuck[4]
-	for _, c := range stuck[:4] { // which fill the agent's room, and do not read on
-		c.do(dequeueNow, record)
+	for range 3 { // leaves room for one
+		check(t, peek(t.Context()))
 	}
-	last.send(dequeueNow)
-	check(t, last.SetReadDeadline(time.Now().Add(300*time.Millisecond)))
-	if _, err := last.Read(make([]byte, 1)); err == nil {
-		t.Fatal("a record began for which there was no room")
+	stuck := a.connect()
+	stuck.do(dequeueNow, `"cd" 01 0000000000000000 00d00000`)
+	brief, stop := context.WithTimeout(t.Context(), 300*time.Millisecond)
+	defer stop()
+	if peek(brief) == nil {
+		t.Fatal("the room was given back before the record was written")
 	}
-	check(t, last.SetReadDeadline(time.Now().Add(time.Minute)))
-	stuck[0].read(body)
-	last.want(record)
+	stuck.read(body)
+	check(t, peek(t.Context()))
 }
