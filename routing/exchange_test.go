@@ -63,11 +63,18 @@ func (g *exchangeRig) restart() {
 	g.start()
 }
 
+func queueNamed(name string) Queue {
+	if namespace, rest, ok := strings.Cut(name, "/"); ok {
+		return Queue{namespace, rest}
+	}
+	return Queue{DefaultNamespace, name}
+}
+
 func exchangeFrom(source string, destinations ...string) Exchange {
-	x := Exchange{Source: Queue{DefaultNamespace, source}}
+	x := Exchange{Source: queueNamed(source)}
 	for _, text := range destinations {
 		name, selector, _ := strings.Cut(text, " if ")
-		x.Destinations = append(x.Destinations, Route{Queue{DefaultNamespace, name}, selector})
+		x.Destinations = append(x.Destinations, Route{queueNamed(name), selector})
 	}
 	return x
 }
