@@ -56,6 +56,7 @@ const (
 )
 
 // Size is about how many bytes the message takes, on disk or on the wire.
+// The store's layout depends on it, so what it counts must not change.
 func (m *Message) Size() int {
 	n := messageOverhead + len(m.Body) + len(m.ContentType) + len(m.ContentEncoding) + len(m.CorrelationID) +
 		len(m.ReplyTo) + len(m.Type) + len(m.UserID) + len(m.AppID) + len(m.Topic) + len(m.Label)

@@ -41,7 +41,7 @@ type exchanges struct {
 	closed bool
 }
 
-func startExchanges(r *Router) (*exchanges, error) {
+func startExchanges(r *Router) *exchanges {
 	xs := &exchanges{
 		router: r, root: r.registry.System().Root.Copy().WithGuardian(actor.NewRestartingStrategy()),
 		byID: map[string]*exchange{}, stopped: map[string]bool{}, early: map[string]json.RawMessage{},
@@ -64,7 +64,7 @@ func startExchanges(r *Router) (*exchanges, error) {
 			}
 		}
 	}
-	return xs, nil
+	return xs
 }
 
 // changed runs with the shared map locked, and waits for nothing.

@@ -108,9 +108,7 @@ func (r *Router) load() (err error) {
 	if err := r.joinCluster(); err != nil {
 		return err
 	}
-	if r.exchanges, err = startExchanges(r); err != nil {
-		return err
-	}
+	r.exchanges = startExchanges(r)
 	return r.store.Sync(nil)
 }
 

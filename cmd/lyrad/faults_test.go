@@ -179,11 +179,11 @@ func (f *faults) fillUp(a, _ *agenttest.Agent) {
 	f.kill(a, nil)
 }
 
-func (f *faults) fill(a *agenttest.Agent, leave int64) {
+func (f *faults) fill(a *agenttest.Agent, leave uint64) {
 	var disk syscall.Statfs_t
 	noError(f.t, syscall.Statfs(f.disks[a], &disk))
 	path := filepath.Join(f.disks[a], "ballast")
-	_ = os.WriteFile(path, make([]byte, int64(disk.Bavail)*disk.Bsize-leave), 0o600) // the agent may take the last of it
+	_ = os.WriteFile(path, make([]byte, disk.Bavail*uint64(disk.Bsize)-leave), 0o600) // the agent may take the last of it
 	f.linger(2 * time.Second)
 	noError(f.t, os.Remove(path))
 }

@@ -56,6 +56,7 @@ func TestFormat1Opens(t *testing.T) {
 		t.Errorf("tries is %q", tries)
 	}
 	talkLines(t, a, "c consume bound --manual-ack", "c ok label event=literal.event line\n")
+	comesToHold(t, a, "dead", "poison", strings.Repeat("in pieces ", 30_000))
 	shows("/mailbox/dead/peek", `"lyra-origin":"strict"`, `"body":"cG9pc29u"`)
 	shows("/mailbox/:undeliverable/peek", `"lyra-origin":"remote"`, "max_body_bytes is 9")
 

@@ -70,7 +70,7 @@ func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
 	a.Want(200, "POST", "/mailbox/refusing", `{"max_messages":0}`)
 	a.Want(200, "POST", "/mailbox/large", "")
 	large := bytes.Repeat([]byte("x"), size)
-	for range 4 {
+	for range 80 {
 		a.Want(200, "PUT", "/mailbox/large", "body="+string(large))
 	}
 	post := func(contentType string, length int) string {

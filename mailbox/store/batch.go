@@ -84,12 +84,22 @@ func (b *Batch) DeleteLedger(number uint64, ledger Ledger) {
 func (b *Batch) Put(number uint64, stored mailbox.Stored, m *mailbox.Message) {
 	b.key = messageKey(b.key[:0], number, stored.Seq, storedSuffix)
 	b.value = appendStored(b.value[:0], stored)
-	if stored.Size > inlineBytes {
-		b.set(b.key, b.value, nil)
-		b.key, b.value = contentsKey(b.key[:0], number, stored.Seq), b.value[:0]
+	if stored.Size <= inlineBytes {
+		b.value = appendFields(b.value, m)
+		b.set(b.key, b.value, m.Body)
+		return
 	}
-	b.value = appendFields(b.value, m)
-	b.set(b.key, b.value, m.Body)
+	b.set(b.key, b.value, nil)
+	fields, body := appendFields(b.value[:0], m), m.Body
+	for piece, last := 0, pieces(stored.Size)-1; piece <= last; piece++ {
+		head, tail := fields, body
+		if piece < last {
+			head = fields[:min(len(fields), pieceBytes)]
+			tail = body[:min(len(body), pieceBytes-len(head))]
+		}
+		b.set(contentsKey(b.key[:0], number, stored.Seq, piece), head, tail)
+		fields, body = fields[len(head):], body[len(tail):]
+	}
 }
 
 // Apply writes a state machine's changes.
@@ -115,8 +125,8 @@ func (b *Batch) Remove(number uint64, m mailbox.Removal) {
 	if m.Marked {
 		_ = b.writes.Delete(messageKey(b.key[:0], number, m.Seq, markSuffix), nil)
 	}
-	if m.Size > inlineBytes {
-		_ = b.writes.SingleDelete(contentsKey(b.key[:0], number, m.Seq), nil)
+	for piece := 0; m.Size > inlineBytes && piece < pieces(m.Size); piece++ {
+		_ = b.writes.SingleDelete(contentsKey(b.key[:0], number, m.Seq, piece), nil)
 	}
 }
 

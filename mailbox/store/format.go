@@ -25,7 +25,8 @@ import (
 //	m number 3 seq 0    a message: key, put time, delay, size, then its
 //	                    contents unless size is over inlineBytes
 //	m number 3 seq 1    its mark: deliveries, end of delay, lease deadline
-//	p number seq        the contents of a larger message
+//	p number seq        the contents of a larger message, or their first piece
+//	p number seq piece  a further piece, from 1 (2 bytes): see pieces
 //	t table key         a row of a Table
 //	z                   the last commit: its number, agent time, wall time. Every
 //	                    table has it, so it sorts next to the newest messages.
@@ -42,6 +43,9 @@ const (
 	// inlineBytes keeps large bodies out of the range that start-up scans,
 	// and spares small ones a second key.
 	inlineBytes = 1024
+	// pieceBytes keeps Pebble's blocks small. A compaction holds one from each of
+	// its tables at once, and a block is at least one whole value.
+	pieceBytes = 256 << 10
 )
 
 const (
@@ -110,8 +114,16 @@ func messageKey(b []byte, number, seq uint64, suffix byte) []byte {
 	return append(appendUint(mailboxKey(b, number, messageKind), seq, seqLen), suffix)
 }
 
-func contentsKey(b []byte, number, seq uint64) []byte {
-	return appendUint(numberKey(b, contentsPrefix, number), seq, seqLen)
+// pieces is the number of records for the contents of a message that is not
+// inline. Each but the last has up to pieceBytes, and the last has what is left.
+// size is mailbox.Message.Size, which is therefore part of the format.
+func pieces(size uint32) int { return 1 + int(size)/pieceBytes }
+
+func contentsKey(b []byte, number, seq uint64, piece int) []byte {
+	if b = appendUint(numberKey(b, contentsPrefix, number), seq, seqLen); piece > 0 {
+		b = appendUint(b, uint64(piece), 2)
+	}
+	return b
 }
 
 func rowKey(b []byte, table Table, key string) []byte {

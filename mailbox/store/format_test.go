@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"reflect"
 	"strings"
@@ -73,6 +74,35 @@ func TestMessagesComeBackWhole(t *testing.T) {
 	if err != nil || !reflect.DeepEqual(got, fullMessage) {
 		t.Errorf("got %+v, %v", got, err)
 	}
+}
+
+func TestLargeMessagesComeInPiecesAndLeaveNone(t *testing.T) {
+	if size := fullMessage.Size(); size != 97 {
+		t.Errorf("Size is %d: stored messages would not find their pieces", size)
+	}
+	s := open(t, Options{})
+	for seq, size := range []int{pieceBytes - 200, pieceBytes - 93, pieceBytes, 3*pieceBytes + 1} {
+		for _, inHeader := range []bool{false, true} {
+			m, text := *fullMessage, strings.Repeat("0123456789", size)[:size]
+			if m.Body = []byte(text); inHeader {
+				m.Body, m.Headers = []byte("body"), m.Headers.With("large", text)
+			}
+			stored, b := mailbox.Stored{Seq: uint64(1 + seq), Size: uint32(m.Size())}, s.NewBatch()
+			b.Put(1, stored, &m)
+			must(t, s.Sync(b))
+			reader := s.NewReader()
+			got, _, err := reader.Message(1, stored.Seq)
+			if reader.Close(); err != nil || !reflect.DeepEqual(got, &m) {
+				t.Errorf("%d bytes did not come back whole: %v", size, err)
+			}
+			b = s.NewBatch()
+			b.Remove(1, mailbox.Removal{Seq: stored.Seq, Size: stored.Size})
+			must(t, s.Sync(b))
+		}
+	}
+	reader := s.NewReader()
+	defer reader.Close()
+	must(t, reader.scan([]byte{contentsPrefix}, func([]byte, []byte) error { return errors.New("it is left over") }))
 }
 
 func FuzzParseMessage(f *testing.F) {

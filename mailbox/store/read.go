@@ -136,14 +136,20 @@ func (r *Reader) Message(number, seq uint64) (*mailbox.Message, mailbox.Stored, 
 		return nil, mailbox.Stored{}, err
 	}
 	p := parser{rest: value}
-	stored, contents := p.stored(seq), p.rest
+	stored, contents := p.stored(seq), bytes.Clone(p.rest)
 	if stored.Size > inlineBytes {
-		r.key = contentsKey(r.key[:0], number, seq)
-		if contents, err = r.get(r.key); err != nil && !errors.Is(err, mailbox.ErrNoMessage) {
-			return nil, stored, err
+		contents = make([]byte, 0, stored.Size)
+		for piece := range pieces(stored.Size) {
+			r.key = contentsKey(r.key[:0], number, seq, piece)
+			if value, err = r.get(r.key); errors.Is(err, mailbox.ErrNoMessage) {
+				return nil, stored, damaged("message %d of mailbox number %d lacks a piece", seq, number)
+			} else if err != nil {
+				return nil, stored, err
+			}
+			contents = append(contents, value...)
 		}
 	}
-	m, err := ParseMessage(bytes.Clone(contents))
+	m, err := ParseMessage(contents)
 	if err != nil {
 		return nil, stored, damaged("message %d of mailbox number %d: %v", seq, number, err)
 	}
