@@ -10,9 +10,9 @@ import (
 
 const (
 	// A message that is put and acked within one memtable never reaches a table.
-	memTableBytes = 8 << 20
+	memTableBytes = 4 << 20
 	// Pebble counts its memtables against the cache.
-	cacheBytes = 3*memTableBytes + 8<<20
+	cacheBytes = 3*memTableBytes + 2<<20
 )
 
 func (s *Store) pebbleOptions() *pebble.Options {
