@@ -41,12 +41,12 @@ func TestGoldenRecords(t *testing.T) {
 	var got strings.Builder
 	reader := s.NewReader()
 	defer reader.Close()
-	must(t, reader.scan([]byte{}, func(key, value []byte) error {
-		if string(key) != agentKey && string(key) != commitKey {
+	for _, prefix := range []byte{mailboxPrefix, lastNumberKey[0], contentsPrefix, tablePrefix} {
+		must(t, reader.scan([]byte{prefix}, func(key, value []byte) error {
 			fmt.Fprintf(&got, "%q %q\n", key, value)
-		}
-		return nil
-	}))
+			return nil
+		}))
+	}
 	fmt.Fprintf(&got, "%q %s\n", commitRecord{1, 2, 3}.append(nil), marshal(agentRecord{"id", []era{{4, 5}}}))
 	const want = `"m\x00\x00\x00\x01,\x00" "{\"name\":\"jobs\",\"settings\":{\"lease\":1,\"delay\":2,\"retention\":3,\"max_deliveries\":4,\"dead_letter\":\"d\",\"max_messages\":5,\"max_body_bytes\":0,\"key_range\":{\"Min\":-1,\"Max\":1},\"dedup\":true,\"paused\":true,\"delete_when_unused\":0,\"ephemeral\":true,\"transit\":true}}"
 "m\x00\x00\x00\x01,\x01" "\x81\x80\x04"
