@@ -48,8 +48,8 @@ func TestFormat1Opens(t *testing.T) {
 	a.Want(409, "PUT", "/mailbox/strict", "body=unique")
 
 	// Messages, with IDs from before and after a restore.
-	comesToHold(t, a, "plain", "first-era", "\x00\xff\n", "bin", strings.Repeat("large", 400), "in-the-log")
-	shows("/mailbox/plain/peek", `"9a378a71-f300-0000-0003-000000000001"`, `"bc8f1802-e100-0000-0003-000000010001"`,
+	comesToHold(t, a, "plain", "first-era", "\x00\xff\n", "bin", strings.Repeat("large", 400), "last")
+	shows("/mailbox/plain/peek", `"59c84020-5400-0000-0003-000000000001"`, `"bf5d0ca4-d400-0000-0003-000000010001"`,
 		`"headers":{"text":"v","json":{"n":9007199254740993}}`, `"headers":{"b":"AP8="}`, `"timestamp":"2001-02-03T04:05:06.789+02:00"`,
 		`"content_type":"a/b","content_encoding":"gzip","correlation_id":"c","reply_to":"r","type":"t","user_id":"u","app_id":"p","priority":9`)
 	if tries := a.Want(200, "GET", "/q/default/tried", "").Header.Get("x-ks-tries"); tries != "4" {
@@ -66,11 +66,11 @@ func TestFormat1Opens(t *testing.T) {
 	}
 	shows("/mailbox/states", `"key":-7`, `"body":"dXJnZW50"`)
 	shows("/mailbox/states", `"deliveries":2`, `"body":"bmFja2Vk"`)
-	a.Want(200, "DELETE", "/message/bc8f1802-e100-0000-0006-000000010001?delivery=1", "")
+	a.Want(200, "DELETE", "/message/bf5d0ca4-d400-0000-0006-000000010001?delivery=1", "")
 
 	// No sequence number or mailbox number is issued again. The last number is only in the log.
 	a.Want(200, "POST", "/mailbox/new", "")
-	for name, want := range map[string]string{"plain": "bc8f1802-e100-0000-0003-00000003", "new": "bc8f1802-e100-0000-0010-00000001"} {
+	for name, want := range map[string]string{"plain": "bf5d0ca4-d400-0000-0003-00000003", "new": "bf5d0ca4-d400-0000-0010-00000001"} {
 		if reply := a.Want(200, "PUT", "/mailbox/"+name, "body=x"); !strings.Contains(reply.Body, want) {
 			t.Errorf("a new message of %s is %s, want %s...", name, reply.Body, want)
 		}
@@ -87,7 +87,7 @@ func TestFormat1Opens(t *testing.T) {
 	comesToHold(t, a, "sink", "selected")
 
 	// Peers, routes, outboxes, positions and pauses. b has a message that a stored already.
-	shows("/agents", `"id":"ef662f220e39b744c12e86d0"`, `"id":"446194250905cbe9e1a394cb"`, `"state":"left","self":false,"mailboxes":1,"outbox":2`)
+	shows("/agents", `"id":"b3089af81f4dbf04c3f91688"`, `"id":"3fcbb5b52dc527a82ecf7d81"`, `"state":"left","self":false,"mailboxes":1,"outbox":2`)
 	a.Want(202, "PUT", "/mailbox/:publish", "correlation_id=far/away&body=3")
 	b := format1(t, "b")
 	b.Start()

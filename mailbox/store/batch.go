@@ -112,7 +112,7 @@ func (b *Batch) Apply(number uint64, changes mailbox.Changes) {
 		b.Remove(number, removal)
 	}
 	if changes.Cleared {
-		b.clear(number, messageKind)
+		b.clear(number, messageKind, messageKind+1)
 	}
 }
 
@@ -131,10 +131,10 @@ func (b *Batch) Remove(number uint64, m mailbox.Removal) {
 }
 
 // Erase deletes everything of a mailbox.
-func (b *Batch) Erase(number uint64) { b.clear(number, definitionKind) }
+func (b *Batch) Erase(number uint64) { b.clear(number, 0, 0xff) }
 
-func (b *Batch) clear(number uint64, fromKind byte) {
-	_ = b.writes.DeleteRange(mailboxKey(nil, number, fromKind), numberKey(nil, mailboxPrefix, number+1), nil)
+func (b *Batch) clear(number uint64, fromKind, toKind byte) {
+	_ = b.writes.DeleteRange(mailboxKey(nil, number, fromKind), mailboxKey(nil, number, toKind), nil)
 	_ = b.writes.DeleteRange(numberKey(nil, contentsPrefix, number), numberKey(nil, contentsPrefix, number+1), nil)
 }
 

@@ -17,6 +17,8 @@ const (
 	groupBytes = memTableBytes / 4
 	// gatherFor is the longest that Gather holds a commit back.
 	gatherFor = 20 * time.Millisecond
+	// unhurriedFor is how long a batch that nobody waits for may wait for company.
+	unhurriedFor = 5 * time.Millisecond
 )
 
 // committer is the queue in front of the one goroutine that writes. Whatever
@@ -28,6 +30,7 @@ type committer struct {
 	refusal   error
 
 	wake    chan struct{}
+	later   *time.Timer // signals wake
 	stopped chan struct{}
 	number  uint64 // of the last commit
 }
@@ -40,17 +43,23 @@ type submission struct {
 // Commit queues a batch and returns at once. Batches reach the disk in the order
 // of the calls. synced is called, in that order too, once the batch is durable;
 // it must not block. With a nil batch, it is called once all earlier ones are.
+// A batch without synced starts no sync of its own for a moment, which another
+// caller would then have to wait out.
 func (s *Store) Commit(b *Batch, synced func(error)) {
 	c := &s.committer
 	c.mu.Lock()
 	refusal := c.refusal
 	if refusal == nil {
-		c.queue = append(c.queue, submission{b, synced})
+		if c.queue = append(c.queue, submission{b, synced}); synced == nil && len(c.queue) == 1 {
+			c.later.Reset(unhurriedFor)
+		}
 	}
 	c.mu.Unlock()
-	if refusal == nil {
+	switch {
+	case synced == nil:
+	case refusal == nil:
 		c.signal()
-	} else if synced != nil {
+	default:
 		// Not in the caller's goroutine, which may hold a lock that synced needs.
 		go synced(refusal)
 	}
@@ -123,6 +132,7 @@ func (c *committer) next(empty []submission) (queue []submission, refusal error)
 		}
 		c.mu.Lock()
 	}
+	c.later.Stop()
 	queue, c.queue = c.queue, empty
 	return queue, c.refusal
 }
@@ -130,6 +140,7 @@ func (c *committer) next(empty []submission) (queue []submission, refusal error)
 func (s *Store) startCommitter(lastCommit uint64) {
 	c := &s.committer
 	c.number, c.wake, c.stopped = lastCommit, make(chan struct{}, 1), make(chan struct{})
+	c.later = time.AfterFunc(unhurriedFor, c.signal)
 	go func() {
 		defer close(c.stopped)
 		var queue []submission

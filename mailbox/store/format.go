@@ -20,16 +20,18 @@ import (
 //	a                   the agent: JSON, see agentRecord
 //	n                   the highest mailbox number issued
 //	m number 0          a mailbox's definition: JSON, see definitionRecord
-//	m number 1          the sequence number that no message has reached yet
-//	m number 2 stream   the last position stored from another agent's outbox
-//	m number 3 seq 0    a message: key, put time, delay, size, then its
+//	m number 1 seq 0    a message: key, put time, delay, size, then its
 //	                    contents unless size is over inlineBytes
-//	m number 3 seq 1    its mark: deliveries, end of delay, lease deadline
+//	m number 1 seq 1    its mark: deliveries, end of delay, lease deadline
+//	m number 2          the sequence number that no message has reached yet
+//	m number 3 stream   the last position stored from another agent's outbox
 //	p number seq        the contents of a larger message, or their first piece
 //	p number seq piece  a further piece, from 1 (2 bytes): see pieces
 //	t table key         a row of a Table
-//	z                   the last commit: its number, agent time, wall time. Every
-//	                    table has it, so it sorts next to the newest messages.
+//	z                   the last commit: its number, agent time, wall time
+//
+// What is rewritten often sorts after the messages, next to the newest. Were it
+// before them, each new table would span the backlog, and compactions rewrite it.
 //
 // Integers in values are varints, signed where the Go type is. Times are on the
 // agent's clock (see clock.go), except inside a message's contents.
@@ -58,9 +60,9 @@ const (
 	tablePrefix    = 't'
 
 	definitionKind = 0
-	reservedKind   = 1
-	streamKind     = 2
-	messageKind    = 3
+	messageKind    = 1
+	reservedKind   = 2
+	streamKind     = 3
 
 	storedSuffix = 0
 	markSuffix   = 1

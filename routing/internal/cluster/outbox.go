@@ -31,9 +31,10 @@ type outbox struct {
 	target  string
 
 	// Guarded by the courier's lock.
-	putting int      // puts that are not synced yet
-	waiting []waiter // in order
-	queued  bool     // in courier.ready
+	putting int        // puts that are not synced yet
+	waiting []waiter   // in order
+	newest  mailbox.ID // of the puts of this run
+	queued  bool       // in courier.ready
 
 	// The courier's own.
 	cursor   mailbox.ID // the last message in flight
@@ -111,7 +112,9 @@ func (c *Cluster) outboxFor(to Route) (*courier, *outbox, error) {
 func (k *courier) filled(o *outbox, wait bool, w waiter) bool {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	o.putting--
+	if o.putting--; len(w.ids) > 0 {
+		o.newest = w.ids[len(w.ids)-1]
+	}
 	if wait = wait && !k.stopped; wait {
 		w.deadline = time.Now().Add(answerWithin)
 		o.waiting = append(o.waiting, w)

@@ -25,8 +25,17 @@ func (k *courier) settle(r *result) {
 	if len(r.Fresh) < len(f.batches) {
 		k.rewind(o)
 		k.refused(o, f.batches[len(r.Fresh)], r.Refusal)
+	} else if k.isNewest(o, f.batches[len(f.batches)-1].last()) {
+		k.retire(o) // it is empty, with no need to look
+		return
 	}
 	k.poke(o)
+}
+
+func (k *courier) isNewest(o *outbox, id mailbox.ID) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return o.newest == id
 }
 
 // confirm answers the producers of batches that the other agent has on its disk.

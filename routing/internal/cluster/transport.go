@@ -5,12 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"math"
 	"net"
 	"net/netip"
 	"strings"
-	"sync"
 	"syscall"
 	"time"
 
@@ -19,6 +17,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/mem"
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -91,7 +91,7 @@ func (t *transport) listen(address netip.AddrPort, k keys, inUse func(link) bool
 	config.MaxRetryCount = 1
 	secure := loggedTLS{credentials.NewTLS(k.tls), t.nag}
 	config.ServerOptions = []grpc.ServerOption{
-		grpc.Creds(secure),
+		grpc.Creds(secure), grpc.ForceServerCodecV2(plainCodec{}),
 		grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.MaxRecvMsgSize(math.MaxInt32),
 		grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow),
@@ -104,6 +104,7 @@ func (t *transport) listen(address netip.AddrPort, k keys, inUse func(link) bool
 	}
 	config.DialOptions = []grpc.DialOption{
 		grpc.WithTransportCredentials(secure),
+		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(plainCodec{})),
 		grpc.WithAuthority("lyra"),
 		grpc.WithContextDialer(func(ctx context.Context, l string) (net.Conn, error) {
 			// An endpoint that connects after it was dropped brings a successor to life, for ever.
@@ -177,20 +178,19 @@ func (l loggedTLS) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo
 	return conn, info, err
 }
 
-// nag logs a warning that outsiders can cause, at most once in a while.
-type nag struct {
-	log  *slog.Logger
-	mu   sync.Mutex
-	last map[string]time.Time
+// plainCodec is gRPC's own without its pool, which clears a whole megabyte for
+// each message over 32 KiB.
+type plainCodec struct{}
+
+func (plainCodec) Name() string { return "proto" }
+
+func (plainCodec) Marshal(v any) (mem.BufferSlice, error) {
+	message, _ := v.(proto.Message)
+	data, err := proto.Marshal(message)
+	return mem.BufferSlice{mem.SliceBuffer(data)}, err
 }
 
-func newNag(log *slog.Logger) *nag { return &nag{log: log, last: map[string]time.Time{}} }
-
-func (n *nag) warn(message string, args ...any) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if time.Since(n.last[message]) > 30*time.Second {
-		n.last[message] = time.Now()
-		n.log.Warn(message, args...)
-	}
+func (plainCodec) Unmarshal(data mem.BufferSlice, v any) error {
+	message, _ := v.(proto.Message)
+	return proto.Unmarshal(data.Materialize(), message)
 }
