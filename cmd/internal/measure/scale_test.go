@@ -72,9 +72,9 @@ func BenchmarkBacklog(b *testing.B) {
 	}, 100_000, 1_000_000, 10_000_000)
 }
 
-// BenchmarkOthersBacklog is the memory that the other brokers hold for the same backlog.
+// BenchmarkOthersBacklog is the memory that the brokers which keep a backlog there hold for it.
 func BenchmarkOthersBacklog(b *testing.B) {
-	for _, d := range []driver{redis, beanstalkd, nats} {
+	for _, d := range []driver{redis, beanstalkd} {
 		b.Run(d.name, func(b *testing.B) {
 			if !d.installed() {
 				b.Skip(d.program, "is not on the PATH")
@@ -83,6 +83,7 @@ func BenchmarkOthersBacklog(b *testing.B) {
 			defer stop()
 			pipelined.puts(b, port, d, ample, 1_000_000)
 			time.Sleep(settle)
+			b.ReportMetric(0, "ns/op")
 			b.ReportMetric(float64(agenttest.Memory(b, pid, "VmRSS"))/mib, "MiB-held")
 		})
 	}
