@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
-	"github.com/lyra-mq/lyra/routing/access"
 )
 
 // This file has the words that exchanges share with the Keuss front end.
@@ -41,10 +40,6 @@ func CheckNamespace(name string) error {
 	}
 	return mailbox.CheckWord("namespace", name)
 }
-
-// Check reports whether the user has a right to a name, for a front end that
-// derives one mailbox's name from another's.
-func (s *Session) Check(right access.Right, name string) error { return s.user.Check(right, name) }
 
 // Schedule is what an insert or a selector may say of a message. Nil says nothing.
 type Schedule struct {

@@ -56,10 +56,7 @@ func (s *Session) Configure(ctx context.Context, name string, change func(*mailb
 }
 
 func (s *Session) configure(name string, change func(*mailbox.Settings) error, done func(error)) error {
-	if mailbox.IsSystem(name) {
-		return errSystem(name)
-	}
-	m, err := s.find(access.Take, name)
+	m, err := s.managed(name)
 	if err != nil {
 		return err
 	}
@@ -78,6 +75,14 @@ func (s *Session) configure(name string, change func(*mailbox.Settings) error, d
 	return err
 }
 
+// managed returns a local mailbox that the user may change or abandon.
+func (s *Session) managed(name string) (*actors.Mailbox, error) {
+	if mailbox.IsSystem(name) {
+		return nil, errSystem(name)
+	}
+	return s.find(access.Take, name)
+}
+
 func errSystem(name string) error {
 	return mailbox.ErrInvalid.With("%.255q is reserved for the system", name)
 }
@@ -91,10 +96,7 @@ func (s *Session) Abandon(ctx context.Context, name string, referrers actors.Ref
 }
 
 func (s *Session) abandon(name string, referrers actors.Referrers, done func(error)) error {
-	if mailbox.IsSystem(name) {
-		return errSystem(name)
-	}
-	m, err := s.find(access.Take, name)
+	m, err := s.managed(name)
 	if err != nil {
 		return err
 	}

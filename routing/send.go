@@ -70,7 +70,7 @@ func (r *Router) subscribers(topic string, everywhere bool, to []destination) []
 // each name that has none yet.
 func (r *Router) addRoutes(to []destination, routes []cluster.Route, all bool) []destination {
 	local := len(to)
-	if all = all || local+len(routes) == 1 || len(routes) == 0; all {
+	if all || len(routes) == 0 || local+len(routes) == 1 { // or no name can come twice
 		for _, route := range routes {
 			to = append(to, destination{remote: route})
 		}

@@ -62,6 +62,10 @@ func (s *Session) Close() {
 
 var errClosed = mailbox.ErrUnavailable.With("the connection has ended")
 
+// Check reports whether the user has a right to a name, for a front end that
+// derives one mailbox's name from another's.
+func (s *Session) Check(right access.Right, name string) error { return s.user.Check(right, name) }
+
 // CheckAdmin reports whether the user is an administrator, for what a front
 // end serves without the router. The error says that they may not do action.
 func (s *Session) CheckAdmin(action string) error { return s.user.CheckAdmin(action) }
