@@ -15,14 +15,14 @@ import (
 
 func TestPutForAnAbsentAgentAndForgetIt(t *testing.T) {
 	t.Parallel()
-	key, nowhere := filepath.Join(t.TempDir(), "key"), agenttest.Address(agenttest.FreePort())
+	key, nowhere := filepath.Join(t.TempDir(), "key"), agenttest.Address(agenttest.FreePort(t))
 	lyra(t, nowhere, "keygen", key).start().want(0, "")
 	member := func(name string, port int, more ...string) *agenttest.Agent {
 		return agenttest.Start(t, append(more, "-name", name, "-cluster-key-file", key, "-advertise", "127.0.0.1",
-			"-cluster-port", strconv.Itoa(port), "-peer-port", strconv.Itoa(agenttest.FreePort()))...)
+			"-cluster-port", strconv.Itoa(port), "-peer-port", strconv.Itoa(agenttest.FreePort(t)))...)
 	}
-	port := agenttest.FreePort()
-	alpha, beta := member("alpha", port), member("beta", agenttest.FreePort(), "-join", agenttest.Address(port))
+	port := agenttest.FreePort(t)
+	alpha, beta := member("alpha", port), member("beta", agenttest.FreePort(t), "-join", agenttest.Address(port))
 	awaitRow := func(pattern string) {
 		row := regexp.MustCompile("(?m)^beta +127.0.0.1:[0-9]+ +" + pattern + "$")
 		agenttest.Eventually(t, "lyra agents shows "+pattern, func() bool {

@@ -37,7 +37,7 @@ func TestScripts(t *testing.T) {
 			env.Setenv("GORACE", quickExit)
 			env.Setenv("LYRA_URL", a.URL())
 			env.Setenv("ADDRESS", agenttest.Address(a.HTTPPort))
-			env.Setenv("FREE_PORT", strconv.Itoa(agenttest.FreePort()))
+			env.Setenv("FREE_PORT", strconv.Itoa(agenttest.FreePort(t)))
 			env.Setenv("NATIVE_PORT", strconv.Itoa(a.NativePort))
 			env.Setenv("LINE_PORT", strconv.Itoa(a.LinePort))
 			env.Setenv("TASKFLUX_PORT", strconv.Itoa(a.TaskFluxPort))

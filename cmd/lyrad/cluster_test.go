@@ -183,7 +183,7 @@ func TestClusterAgentsComeAndGo(t *testing.T) {
 
 	for range 2 { // the second time, before anyone has seen it die
 		b.Kill()
-		b.ClusterPort, b.PeerPort = agenttest.FreePort(), agenttest.FreePort()
+		b.ClusterPort, b.PeerPort = agenttest.FreePort(t), agenttest.FreePort(t)
 		b.Start()
 		agenttest.Converge(a, b)
 	}

@@ -33,7 +33,7 @@ type reader struct {
 func newReader(t *testing.T, bin string) *reader {
 	var pairs []string
 	for _, port := range []string{"8475", "8476", "8477", "8478", "8486", "8487", "8488", "8496", "8497", "8498", "25000", "2622"} {
-		pairs = append(pairs, port, fmt.Sprint(agenttest.FreePort()))
+		pairs = append(pairs, port, fmt.Sprint(agenttest.FreePort(t)))
 	}
 	r := &reader{t: t, ports: strings.NewReplacer(pairs...)}
 	r.env = append(os.Environ(), "GOBIN="+bin, "PATH="+bin+":"+os.Getenv("PATH"), "LYRA_DATA_DIR="+t.TempDir(), "LYRA_MIN_FREE_DISK=1MiB")

@@ -4,8 +4,6 @@ package agenttest
 import (
 	"bytes"
 	"fmt"
-	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -70,31 +68,6 @@ func build(t testing.TB, program string, race bool) string {
 	return path
 }
 
-var issuedPorts sync.Map
-
-// FreePort returns a port that is free for TCP and UDP. It is below the range
-// that outgoing connections use, so it stays free while an agent restarts.
-func FreePort() int {
-	for {
-		port := 10_000 + rand.IntN(20_000)
-		if _, issued := issuedPorts.LoadOrStore(port, true); issued {
-			continue
-		}
-		tcp, err := net.Listen("tcp", Address(port))
-		if err != nil {
-			continue
-		}
-		udp, err := net.ListenPacket("udp", Address(port))
-		if _ = tcp.Close(); err == nil {
-			_ = udp.Close()
-			return port
-		}
-	}
-}
-
-// Address is a port on loopback.
-func Address(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
-
 // Agent is one lyrad, which keeps its directory and ports over restarts.
 type Agent struct {
 	Dir                                          string
@@ -119,7 +92,7 @@ type Agent struct {
 func New(t testing.TB, args ...string) *Agent {
 	a := &Agent{
 		t: t, Dir: filepath.Join(t.TempDir(), "data"), Args: args,
-		HTTPPort: FreePort(), NativePort: FreePort(), LinePort: FreePort(), TaskFluxPort: FreePort(),
+		HTTPPort: FreePort(t), NativePort: FreePort(t), LinePort: FreePort(t), TaskFluxPort: FreePort(t),
 	}
 	t.Cleanup(func() {
 		a.Kill()

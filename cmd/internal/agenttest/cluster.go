@@ -19,7 +19,7 @@ func KeyFile(t testing.TB, key string) string {
 // Member returns an agent of a cluster that is not running yet. It joins seed, unless that is nil.
 func Member(t testing.TB, name string, seed *Agent) *Agent {
 	a := New(t, "-cluster-key-file", KeyFile(t, "the key of the tests' cluster\n"))
-	a.Name, a.Host, a.ClusterPort, a.PeerPort = name, "127.0.0.1", FreePort(), FreePort()
+	a.Name, a.Host, a.ClusterPort, a.PeerPort = name, "127.0.0.1", FreePort(t), FreePort(t)
 	if seed != nil {
 		a.Args = append(a.Args, "-join", seed.Host+":"+strconv.Itoa(seed.ClusterPort))
 	}

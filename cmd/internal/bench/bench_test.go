@@ -85,7 +85,7 @@ func TestRunNoticesAnotherAgentsPort(t *testing.T) {
 	if _, err := Run(t.Context(), line, target, Load{Clients: 1, InFlight: 1}); err == nil || !strings.Contains(err.Error(), "another agent") {
 		t.Errorf("got %v", err)
 	}
-	target.LinePort = agenttest.FreePort()
+	target.LinePort = agenttest.FreePort(t)
 	if _, err := Run(t.Context(), line, target, Load{Clients: 1, InFlight: 1}); !errors.Is(err, ErrOff) {
 		t.Errorf("got %v", err)
 	}

@@ -47,7 +47,7 @@ func (d driver) start(b *testing.B) (port, pid int, stop func()) {
 	if program == "lyrad" {
 		program = agenttest.Binary(b, program)
 	}
-	port = agenttest.FreePort()
+	port = agenttest.FreePort(b)
 	cmd := exec.CommandContext(b.Context(), program, d.args(dir, strconv.Itoa(port))...)
 	cmd.Dir = dir
 	if err := cmd.Start(); err != nil {
