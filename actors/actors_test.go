@@ -160,7 +160,7 @@ func TestAPanicRestartsOneMailboxFromTheDisk(t *testing.T) {
 	}()
 	for range 15 { // more than Proto.Actor's default supervisor allows
 		ended := make(chan error, 1)
-		m.Consume(Consume{Deliver: func([]mailbox.Delivery) {}, Ended: func(err error) { ended <- err }})
+		m.Consume(Consume{Deliver: Parcel.Done, Ended: func(err error) { ended <- err }})
 		_, err := ask(t.Context(), m, func(c *core) int {
 			c.state.Purge(c.now.Time) // half done, and never written
 			panic("a bug")

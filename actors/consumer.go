@@ -14,14 +14,13 @@ type Consume struct {
 	// Who is shown among the mailbox's waiters.
 	Who string
 	// Deliver hands over messages. It runs on the actor, and must not block.
-	// The receiver owes a call of Consumer.Sent for each message.
-	Deliver func([]mailbox.Delivery)
+	Deliver func(Parcel)
 	// Ended is called once, after the last Deliver: with nil after Close, or
 	// because the consumer was refused or its mailbox has gone or restarted.
 	Ended func(error)
 	// Unsent, unless nil, is called as Close takes effect, after the last Deliver.
-	// What it returns goes back uncounted. It must not block.
-	Unsent func() []mailbox.Delivery
+	// What it returns goes back uncounted, and needs no Done. It must not block.
+	Unsent func() []Parcel
 }
 
 // Consumer is a running Consume.
@@ -35,16 +34,16 @@ type Consumer struct {
 func (m *Mailbox) Consume(consume Consume) *Consumer {
 	k := &Consumer{mailbox: m, waiter: waiter{
 		Waiter: mailbox.Waiter{Max: max(consume.Prefetch, 1), Holder: m.registry.NewHolder(), Standing: true},
-		who:    consume.Who, patient: true, deliver: consume.Deliver, unsent: consume.Unsent,
+		who:    consume.Who, patient: true, unsent: consume.Unsent,
 		ended: func(_ parcel, err error) { consume.Ended(err) },
 	}}
+	k.waiter.deliver = func(p parcel) { consume.Deliver(Parcel{p.deliveries, k, p.bytes, p.inHand}) }
 	m.send(&k.waiter)
 	return k
 }
 
-// Sent reports that messages of this total Size have left the agent's memory.
-// Deliveries stop while mailbox.ConsumerBytes are outstanding.
-func (k *Consumer) Sent(bytes int) {
+// refill lets deliveries go on. They stop while mailbox.ConsumerBytes are outstanding.
+func (k *Consumer) refill(bytes int) {
 	if k.sent.Add(int64(bytes)) >= mailbox.ConsumerBytes/2 {
 		k.mailbox.send(refillRequest{waiter: &k.waiter, bytes: int(k.sent.Swap(0))})
 	}

@@ -22,12 +22,12 @@ type Room func(bytes int) error
 type parcel struct {
 	deliveries []mailbox.Delivery
 	bytes      int
+	inHand     int // the part of bytes that counts in Registry.inHand
 }
 
-// pack adds a message to a parcel. With whole, it is read however large.
-func (c *core) pack(p *parcel, view mailbox.View, whole bool) {
-	p.bytes += int(view.Size)
-	d := mailbox.Delivery{
+// deliveryOf returns a delivery without its Message.
+func (c *core) deliveryOf(view mailbox.View) mailbox.Delivery {
+	return mailbox.Delivery{
 		ID:         c.store.ID(c.mailbox.number, view.Seq),
 		Deliveries: view.Deliveries,
 		Phase:      view.Phase,
@@ -35,6 +35,12 @@ func (c *core) pack(p *parcel, view mailbox.View, whole bool) {
 		ReadyAt:    c.now.wallAt(max(view.At, view.Due)),
 		Deadline:   c.now.wallAt(view.Deadline),
 	}
+}
+
+// pack adds a message to a parcel. With whole, it is read however large.
+func (c *core) pack(p *parcel, view mailbox.View, whole bool) {
+	p.bytes += int(view.Size)
+	d := c.deliveryOf(view)
 	if item, ok := c.cache.take(c.now.Time, view); ok {
 		d.Message = item.message
 	} else if whole || p.bytes <= smallParcel {
@@ -67,36 +73,55 @@ func (m *Mailbox) unpack(p parcel, room Room) ([]mailbox.Delivery, error) {
 			return nil, err
 		}
 	}
-	r := m.registry
+	err := m.registry.withReader(func(reader *store.Reader) error {
+		for i := range p.deliveries {
+			if d := &p.deliveries[i]; d.Message == nil {
+				m.read(reader, d)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(p.deliveries, func(d mailbox.Delivery) bool { return d.Message == nil }), nil
+}
+
+// withReader is how a caller's goroutine reads the store. read must not wait for a client.
+func (r *Registry) withReader(read func(*store.Reader) error) error {
 	r.readers.RLock()
 	defer r.readers.RUnlock()
 	if r.unreadable {
-		return nil, errStopping
+		return errStopping
 	}
 	reader := r.store.NewReader()
 	defer reader.Close()
-	for i := range p.deliveries {
-		if d := &p.deliveries[i]; d.Message == nil {
-			m.read(reader, d)
-		}
-	}
-	return slices.DeleteFunc(p.deliveries, func(d mailbox.Delivery) bool { return d.Message == nil }), nil
+	return read(reader)
 }
 
 // read gives a delivery its message, and reports whether it could.
 func (m *Mailbox) read(reader *store.Reader, d *mailbox.Delivery) bool {
 	message, stored, err := reader.Message(m.number, d.ID.Seq())
-	if errors.Is(err, mailbox.ErrNoMessage) {
-		// It was removed meanwhile, or by a move of which word was lost in a restart.
-		m.Settle(mailbox.Settlement{ID: d.ID, Verb: mailbox.Remove}, nil)
-		return false
-	} else if err != nil {
-		m.registry.store.Fail(err)
+	if err != nil {
+		m.readFailed(d.ID, err)
 		return false
 	}
+	fill(d, message, stored)
+	return true
+}
+
+func (m *Mailbox) readFailed(id mailbox.ID, err error) {
+	if errors.Is(err, mailbox.ErrNoMessage) {
+		// It was removed meanwhile, or by a move of which word was lost in a restart.
+		m.Settle(mailbox.Settlement{ID: id, Verb: mailbox.Remove}, nil)
+	} else {
+		m.registry.store.Fail(err)
+	}
+}
+
+func fill(d *mailbox.Delivery, message *mailbox.Message, stored mailbox.Stored) {
 	d.Message = message
 	if due := d.PutAt.Add(time.Duration(stored.Due - stored.At)); due.After(d.ReadyAt) {
 		d.ReadyAt = due
 	}
-	return true
 }

@@ -46,6 +46,7 @@ type Registry struct {
 	dispatcher dispatcher
 
 	cached  atomic.Int64 // bytes, in all caches
+	inHand  atomic.Int64 // bytes in memory, in all Parcels
 	waiters atomic.Int64
 	holders atomic.Uint64
 	running sync.WaitGroup

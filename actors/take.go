@@ -37,9 +37,9 @@ type waiter struct {
 
 	// A take gets one call of ended, with its messages if it has any.
 	// A consumer gets any number of calls of deliver first.
-	deliver func([]mailbox.Delivery)
+	deliver func(parcel)
 	ended   func(parcel, error)
-	unsent  func() []mailbox.Delivery
+	unsent  func() []Parcel
 
 	gathered parcel
 	listed   bool // in core.served
@@ -149,7 +149,11 @@ func (w *waiter) end(p parcel, err error) {
 func (c *core) dispatch() {
 	for key, view := range c.state.Dispatch(c.now.Time) {
 		w := c.waiters[key]
-		c.pack(&w.gathered, view, w.Standing)
+		if w.Standing {
+			c.packForConsumer(&w.gathered, view)
+		} else {
+			c.pack(&w.gathered, view, false)
+		}
 		c.list(w)
 	}
 }
@@ -174,8 +178,8 @@ func (c *core) handOver() {
 		if !w.Standing {
 			c.forget(w)
 			w.end(gathered, nil)
-		} else if len(gathered.deliveries) > 0 && w.ended != nil {
-			w.deliver(gathered.deliveries)
+		} else if gathered.bytes > 0 && w.ended != nil {
+			w.deliver(gathered)
 		}
 	}
 	clear(c.served)
@@ -183,6 +187,10 @@ func (c *core) handOver() {
 }
 
 func (c *core) forget(w *waiter) {
+	if w.Standing { // it will not get what has gathered
+		c.mailbox.registry.inHand.Add(-int64(w.gathered.inHand))
+		w.gathered = parcel{}
+	}
 	if c.waiters[&w.Waiter] != nil {
 		delete(c.waiters, &w.Waiter)
 		c.mailbox.registry.waiters.Add(-1)
@@ -217,8 +225,11 @@ type releaseRequest struct {
 func (r *releaseRequest) serve(c *core) {
 	if w := r.consumer; w != nil {
 		unsent := w.gathered.deliveries
-		if w.gathered = (parcel{}); w.unsent != nil {
-			unsent = append(unsent, w.unsent()...)
+		if w.unsent != nil {
+			for _, p := range w.unsent() {
+				unsent = append(unsent, p.Deliveries...)
+				p.Done()
+			}
 		}
 		for _, d := range unsent {
 			_ = c.state.Settle(c.now.Time, returning(d)) // fails if it has been settled

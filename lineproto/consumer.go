@@ -19,10 +19,10 @@ type consumer struct {
 	held       held
 
 	// The rest is guarded by the connection's output.
-	waiting   bool               // for its confirmation to be written
-	unsent    []mailbox.Delivery // what came meanwhile, or too late to be written
-	writing   bool               // the writer has messages of its
-	afterward func()             // what the writer does when it is done with them
+	waiting   bool            // for its confirmation to be written
+	unsent    []actors.Parcel // what came meanwhile, or too late to be written
+	writing   bool            // the writer has messages of its
+	afterward func()          // what the writer does when it is done with them
 	closed    bool
 	running   bool  // the mailbox has accepted it
 	refusal   error // or else why not
@@ -39,9 +39,9 @@ func (k *consumer) start(prefetch int) error {
 	defer k.held.mu.Unlock()
 	actual, err := c.session.Consume(k.queue, actors.Consume{
 		Prefetch: prefetch,
-		Deliver:  func(deliveries []mailbox.Delivery) { c.out.deliver(k, deliveries) },
+		Deliver:  func(p actors.Parcel) { c.out.deliver(k, p) },
 		Ended:    k.ended,
-		Unsent:   func() []mailbox.Delivery { return c.out.takeUnsent(k) },
+		Unsent:   func() []actors.Parcel { return c.out.takeUnsent(k) },
 	})
 	if err != nil {
 		return err
@@ -94,7 +94,9 @@ func (k *consumer) ended(err error) {
 // drop is unregister for a consumer that its mailbox has ended. Its unwritten
 // messages go too, or they would pile up outside the bound on consumers.
 func (k *consumer) drop() bool {
-	k.connection.out.takeUnsent(k)
+	for _, p := range k.connection.out.takeUnsent(k) {
+		p.Done()
+	}
 	return k.unregister()
 }
 
@@ -152,6 +154,9 @@ func (h *held) add(deliveries []mailbox.Delivery) {
 		h.oldest, h.others = map[string]lease{}, map[string][]lease{}
 	}
 	for _, d := range deliveries {
+		if d.Message == nil {
+			continue // it comes again once it is fetched
+		}
 		// The clone lets go of the line that the label was read in.
 		label, l := strings.Clone(labelOf(d)), lease{d.ID, d.Deliveries}
 		first, taken := h.oldest[label]

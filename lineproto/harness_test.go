@@ -95,6 +95,7 @@ func (a *agent) run() {
 		cancel()
 		_ = listener.Close()
 		handlers.Wait()
+		eventually(a.t, "no consumer's message is left in memory", func() bool { return a.router.Figures().InHand == 0 })
 		a.router.Close()
 		check(a.t, disk.Close())
 	})

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/actors"
 )
 
 const (
@@ -39,9 +39,9 @@ type output struct {
 
 // parcel is messages for one consumer. They are written after text[:at].
 type parcel struct {
-	consumer   *consumer
-	deliveries []mailbox.Delivery
-	at         int
+	actors.Parcel
+	consumer *consumer
+	at       int
 }
 
 func newOutput(c *connection) *output {
@@ -134,8 +134,10 @@ func (o *output) advance() {
 			o.text = append(append(append(append(o.text, r.id...), status...), r.text...), '\n')
 		}
 		if k := r.consumer; k != nil {
-			if k.waiting = false; len(k.unsent) > 0 && !k.closed && !o.broken {
-				o.parcels = append(o.parcels, parcel{k, k.unsent, len(o.text)})
+			if k.waiting = false; !k.closed && !o.broken {
+				for _, p := range k.unsent {
+					o.parcels = append(o.parcels, parcel{p, k, len(o.text)})
+				}
 				k.unsent = nil
 			}
 		}
@@ -157,14 +159,14 @@ func (o *output) waitForRoom() {
 }
 
 // deliver runs on a mailbox's actor.
-func (o *output) deliver(k *consumer, deliveries []mailbox.Delivery) {
+func (o *output) deliver(k *consumer, p actors.Parcel) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if k.waiting || k.closed || o.closing || o.broken {
-		k.unsent = append(k.unsent, deliveries...)
+		k.unsent = append(k.unsent, p)
 		return
 	}
-	o.parcels = append(o.parcels, parcel{k, deliveries, len(o.text)})
+	o.parcels = append(o.parcels, parcel{p, k, len(o.text)})
 	o.work.Signal()
 }
 
@@ -185,7 +187,7 @@ func (o *output) withdraw(k *consumer, then func()) {
 }
 
 // takeUnsent stops a consumer's messages, and returns those that the writer never had.
-func (o *output) takeUnsent(k *consumer) (unsent []mailbox.Delivery) {
+func (o *output) takeUnsent(k *consumer) (unsent []actors.Parcel) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.stop(k)
@@ -201,7 +203,7 @@ func (o *output) stop(k *consumer) {
 	k.closed = true
 	o.parcels = slices.DeleteFunc(o.parcels, func(p parcel) bool {
 		if p.consumer == k {
-			k.unsent = append(k.unsent, p.deliveries...)
+			k.unsent = append(k.unsent, p.Parcel)
 		}
 		return p.consumer == k
 	})
@@ -219,7 +221,7 @@ func (o *output) close() {
 func (o *output) fail() {
 	o.broken, o.text = true, nil
 	for _, p := range o.parcels {
-		p.consumer.unsent = append(p.consumer.unsent, p.deliveries...)
+		p.consumer.unsent = append(p.consumer.unsent, p.Parcel)
 	}
 	o.parcels = nil
 	o.room.Signal()
@@ -231,7 +233,7 @@ func (o *output) unwritten() int {
 	defer o.mu.Unlock()
 	n := len(o.replies) + bytes.Count(o.text, []byte{'\n'})
 	for _, p := range o.parcels {
-		n += len(p.deliveries)
+		n += len(p.Deliveries)
 	}
 	return n
 }

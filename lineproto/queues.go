@@ -12,8 +12,8 @@ import (
 	"github.com/lyra-mq/lyra/routing"
 )
 
-// maxConsumers bounds one connection's consumers, each of which may hold
-// mailbox.ConsumerBytes for a client that does not read.
+// maxConsumers bounds one connection's consumers, each of which may keep
+// mailbox.ConsumerBytes of messages from the others.
 const maxConsumers = 1000
 
 func (c *connection) consume(r request, answer *reply) error {

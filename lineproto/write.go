@@ -1,15 +1,11 @@
 package lineproto
 
 import (
-	"bytes"
 	"crypto/tls"
-	"encoding/base64"
 	"net"
 	"slices"
-	"strconv"
 	"sync"
 	"time"
-	"unicode/utf8"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -53,7 +49,7 @@ func (o *output) run() {
 			err = checkStillReading(o.connection.conn)
 		}
 		for _, p := range parcels {
-			p.consumer.written(p.deliveries, err)
+			p.written(err)
 		}
 		if len(parcels) > 0 || err != nil {
 			o.wrote(parcels, err)
@@ -73,15 +69,17 @@ func (o *output) write(text []byte, parcels []parcel) error {
 	b, at := (*pooled)[:0], 0
 	for _, p := range parcels {
 		b, at = append(b, text[at:p.at]...), p.at
-		p.consumer.aboutToWrite(p.deliveries)
-		for _, d := range p.deliveries {
-			if len(b) >= writeBytes {
-				if _, err := o.connection.conn.Write(b); err != nil {
-					return err
-				}
-				b = b[:0]
+		p.consumer.aboutToWrite(p.Deliveries)
+		for _, d := range p.Deliveries {
+			var err error
+			if d.Message == nil {
+				b, err = p.consumer.writeFromDisk(b, d)
+			} else if b, err = o.connection.flushOver(writeBytes, b); err == nil {
+				b = p.consumer.appendMessage(b, d)
 			}
-			b = p.consumer.appendMessage(b, d)
+			if err != nil {
+				return err
+			}
 		}
 	}
 	b = append(b, text[at:]...)
@@ -91,6 +89,15 @@ func (o *output) write(text []byte, parcels []parcel) error {
 		buffers.Put(pooled)
 	}
 	return err
+}
+
+// flushOver writes b and empties it, if it has reached a size.
+func (c *connection) flushOver(size int, b []byte) ([]byte, error) {
+	if len(b) < size {
+		return b, nil
+	}
+	_, err := c.conn.Write(b)
+	return b[:0], err
 }
 
 func (p parcel) ackedByWriting() bool { return !p.consumer.manualAck }
@@ -136,48 +143,12 @@ func (k *consumer) aboutToWrite(deliveries []mailbox.Delivery) {
 	}
 }
 
-func (k *consumer) written(deliveries []mailbox.Delivery, err error) {
-	if err != nil {
-		return // the disconnect rejects them
+func (p parcel) written(err error) {
+	defer p.Done()
+	if err != nil || !p.ackedByWriting() {
+		return // after an error, the disconnect rejects them
 	}
-	size := 0
-	for _, d := range deliveries {
-		size += d.Size()
-		if !k.manualAck {
-			k.connection.pipeline.Settle(lease{d.ID, d.Deliveries}.settlement(mailbox.Ack), nil)
-		}
+	for _, d := range p.Deliveries {
+		p.consumer.connection.pipeline.Settle(lease{d.ID, d.Deliveries}.settlement(mailbox.Ack), nil)
 	}
-	k.actual.Sent(size)
-}
-
-// labelOf is the ID that a consumer sees. A producer must not be able to make
-// it ack everything, or take a message for a notice.
-func labelOf(d mailbox.Delivery) string {
-	if d.Label == "" || d.Label == allFlag || d.Label == updateFlag {
-		return d.ID.String()
-	}
-	return d.Label
-}
-
-// appendMessage appends "{consumer} ok {id} event={event}[,retry={n}][,encoding=base64] {data}".
-func (k *consumer) appendMessage(b []byte, d mailbox.Delivery) []byte {
-	event := d.Topic
-	if event == "" || d.Label == "" && mailbox.CheckWord("", event) != nil { // a producer may have made it up
-		event = k.queue
-	}
-	b = append(append(append(b, k.id...), " ok "...), labelOf(d)...)
-	b = append(append(b, " event="...), event...)
-	if d.Deliveries > 1 {
-		b = strconv.AppendInt(append(b, ",retry="...), int64(d.Deliveries-1), 10)
-	}
-	if fitsLine(d.Body) {
-		b = append(append(b, ' '), d.Body...)
-	} else {
-		b = base64.StdEncoding.AppendEncode(append(b, ",encoding=base64 "...), d.Body)
-	}
-	return append(b, '\n')
-}
-
-func fitsLine(body []byte) bool {
-	return bytes.IndexByte(body, '\n') < 0 && bytes.IndexByte(body, '\r') < 0 && bytes.IndexByte(body, '\t') < 0 && utf8.Valid(body)
 }

@@ -10,7 +10,7 @@ const (
 	// takeBytes ends a take's batch early. A take always gets one message.
 	takeBytes = 8 << 20
 	// ConsumerBytes is how much a consumer is handed before it must Refill, so
-	// that a client which stops reading holds this much memory and one message.
+	// that a client which stops reading keeps only this much, and one message, from the others.
 	ConsumerBytes = 512 << 10
 )
 

@@ -12,6 +12,8 @@ type Figures struct {
 	Mailboxes []actors.Stats
 	// Totals includes mailboxes that have been abandoned.
 	Totals mailbox.Totals
+	// InHand is the bytes of messages that wait in memory to be written to consumers.
+	InHand int64
 	// Bindings counts all bindings, Topics the topics that are bound literally,
 	// and BoundMailboxes the mailboxes that have a binding.
 	Bindings, Topics, BoundMailboxes int
@@ -26,7 +28,7 @@ type Figures struct {
 // It checks no rights: front ends show it only after Session.CheckAdmin.
 func (r *Router) Figures() Figures {
 	all := r.registry.All()
-	f := Figures{Mailboxes: make([]actors.Stats, len(all)), Totals: r.registry.Totals(), Agents: r.agents()}
+	f := Figures{Mailboxes: make([]actors.Stats, len(all)), Totals: r.registry.Totals(), InHand: r.registry.InHand(), Agents: r.agents()}
 	for i, m := range all {
 		f.Mailboxes[i] = m.Stats()
 		if _, _, isOutbox := cluster.ParseOutbox(m.Name()); isOutbox {

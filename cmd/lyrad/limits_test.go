@@ -112,6 +112,10 @@ func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
 		_, _ = io.WriteString(dialPort(t, a.HTTPPort), "GET /mailbox/large?lease=0&wait=5 HTTP/1.1\r\nHost: localhost\r\n\r\n")
 	}
 	clients.Wait()
+	for range 40 {
+		_, _ = io.WriteString(dialPort(t, a.LinePort), "c1 consume large\nc2 consume large\n")
+	}
+	agenttest.Eventually(t, "consumers have all the messages", func() bool { return a.Stats("large").Leased == 80 })
 	a.Want(200, "POST", "/mailbox/small", "")
 	a.Want(200, "PUT", "/mailbox/small", "body=still+here")
 	a.Want(200, "GET", "/mailbox/small", "")

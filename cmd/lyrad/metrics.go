@@ -70,6 +70,7 @@ func (a agentCollector) Collect(out chan<- prometheus.Metric) {
 	s.totals(figures)
 	s.agents(figures.Agents)
 	s.gauge("bindings", "Topic bindings of this agent's mailboxes.")(float64(figures.Bindings))
+	s.gauge("consumer_buffer_bytes", "Messages that wait in memory to be written to consumers.")(float64(figures.InHand))
 
 	connections := s.gauge("connections", "Open client connections.", "protocol")
 	for _, d := range a.doors {

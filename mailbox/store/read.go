@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 
@@ -130,30 +131,67 @@ func seqOf(key []byte) uint64 { return parseUint(key[kindAt+1 : messageKeyLen-1]
 
 // Message reads one message. The error is ErrNoMessage if it is not there.
 func (r *Reader) Message(number, seq uint64) (*mailbox.Message, mailbox.Stored, error) {
+	m, stored, tail, err := r.Head(number, seq)
+	if err != nil {
+		return nil, stored, err
+	}
+	if !tail.Empty() {
+		m.Body = slices.Grow(m.Body, max(0, int(stored.Size)-m.Size()))
+	}
+	for !tail.Empty() {
+		if m.Body, err = r.AppendPiece(m.Body, &tail); err != nil {
+			return nil, stored, err
+		}
+	}
+	return m, stored, nil
+}
+
+// Tail is the pieces of a body that have not been read.
+type Tail struct {
+	number, seq uint64
+	next, end   int
+}
+
+// Empty reports whether there are none.
+func (t Tail) Empty() bool { return t.next == t.end }
+
+// Head is Message, but a body of over some 256 KiB is cut short.
+func (r *Reader) Head(number, seq uint64) (m *mailbox.Message, stored mailbox.Stored, tail Tail, err error) {
 	r.key = messageKey(r.key[:0], number, seq, storedSuffix)
 	value, err := r.get(r.key)
 	if err != nil {
-		return nil, mailbox.Stored{}, err
+		return nil, stored, tail, err
 	}
 	p := parser{rest: value}
-	stored, contents := p.stored(seq), bytes.Clone(p.rest)
-	if stored.Size > inlineBytes {
-		contents = make([]byte, 0, stored.Size)
-		for piece := range pieces(stored.Size) {
-			r.key = contentsKey(r.key[:0], number, seq, piece)
-			if value, err = r.get(r.key); errors.Is(err, mailbox.ErrNoMessage) {
-				return nil, stored, damaged("message %d of mailbox number %d lacks a piece", seq, number)
-			} else if err != nil {
-				return nil, stored, err
+	if stored = p.stored(seq); stored.Size > inlineBytes {
+		tail = Tail{number: number, seq: seq, end: pieces(stored.Size)}
+	}
+	for contents := bytes.Clone(p.rest); ; { // the fields may fill several pieces
+		if !tail.Empty() {
+			if contents, err = r.AppendPiece(contents, &tail); err != nil {
+				return nil, stored, tail, err
 			}
-			contents = append(contents, value...)
+		}
+		if m, err = ParseMessage(contents); err == nil {
+			return m, stored, tail, nil
+		} else if tail.Empty() {
+			return nil, stored, tail, damaged("message %d of mailbox number %d: %v", seq, number, err)
 		}
 	}
-	m, err := ParseMessage(contents)
-	if err != nil {
-		return nil, stored, damaged("message %d of mailbox number %d: %v", seq, number, err)
+}
+
+// AppendPiece takes the first piece off a Tail, which may be another Reader's.
+// The error is ErrNoMessage if the message has been removed.
+func (r *Reader) AppendPiece(b []byte, t *Tail) ([]byte, error) {
+	r.key = contentsKey(r.key[:0], t.number, t.seq, t.next)
+	piece, err := r.get(r.key)
+	if errors.Is(err, mailbox.ErrNoMessage) {
+		if _, err = r.get(messageKey(nil, t.number, t.seq, storedSuffix)); err == nil {
+			err = damaged("message %d of mailbox number %d lacks a piece", t.seq, t.number)
+		}
 	}
-	return m, stored, nil
+	t.next++
+	return append(b, piece...), err
 }
 
 func (r *Reader) get(key []byte) ([]byte, error) {
