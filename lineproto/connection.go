@@ -98,7 +98,7 @@ func brokenID(line string) string {
 }
 
 func (c *connection) login(user, password string) (err error) {
-	login := routing.Login{User: user, Password: password, Who: "line " + c.conn.RemoteAddr().String()}
+	login := routing.Login{User: user, Password: password, Who: whoPrefix + c.conn.RemoteAddr().String()}
 	if c.session, err = c.server.router.Open(c.ctx, login); err == nil {
 		c.pipeline = c.session.Pipeline()
 	}

@@ -3,7 +3,6 @@ package lineproto
 import (
 	"cmp"
 	"errors"
-	"strconv"
 	"strings"
 	"time"
 
@@ -130,34 +129,3 @@ func (c *connection) deleteQueue(r request, answer *reply) error {
 	return nil
 }
 
-// describe returns the notice of a queue as it is now.
-func (c *connection) describe(queue string) string {
-	events, _, _ := c.session.Bindings(queue)
-	stats, _ := c.session.Stats(queue)
-	return notice(queue, events, stats.Settings.DeleteWhenUnused)
-}
-
-// notice is the arguments with which a client would consume again after a reconnect.
-func notice(queue string, events []string, deleteUnused *time.Duration) string {
-	text := strings.Join(append([]string{updateFlag, queue}, events...), " ")
-	if deleteUnused == nil {
-		return text
-	}
-	if text += " " + deleteUnusedFlag; *deleteUnused == 0 {
-		return text
-	}
-	seconds := strconv.FormatFloat(deleteUnused.Seconds(), 'f', -1, 64)
-	if !strings.Contains(seconds, ".") {
-		seconds += ".0" // as Python writes a float
-	}
-	return text + "=" + seconds
-}
-
-// notify needs the server locked. except may be nil.
-func (s *Server) notify(queue, notice string, except *consumer) {
-	for k := range s.consumers[queue] {
-		if k != except {
-			k.notify(notice)
-		}
-	}
-}

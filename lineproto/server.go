@@ -30,7 +30,9 @@ func NewServer(router *routing.Router, log *slog.Logger) *Server {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	return &Server{router: router, log: log, connections: map[*connection]bool{}, consumers: map[string]map[*consumer]bool{}}
+	s := &Server{router: router, log: log, connections: map[*connection]bool{}, consumers: map[string]map[*consumer]bool{}}
+	router.Watch(s.changed)
+	return s
 }
 
 // ServeConn serves a connection until the client has sent all that it will, or

@@ -60,19 +60,25 @@ func (s *Session) configure(name string, change func(*mailbox.Settings) error, d
 	if err != nil {
 		return err
 	}
-	var was, is bool // paused
+	var was, is mailbox.Settings
 	err = s.router.registry.Configure(m, func(settings *mailbox.Settings) error {
-		old := *settings
+		was = *settings
 		if err := change(settings); err != nil {
 			return err
 		}
-		was, is = old.Paused, settings.Paused
-		return s.checkTarget(old, *settings)
+		is = *settings
+		return s.checkTarget(was, is)
 	}, done)
-	if err == nil && was != is {
-		s.router.sharePause(name, is)
+	if err != nil {
+		return err
 	}
-	return err
+	if was.Paused != is.Paused {
+		s.router.sharePause(name, is.Paused)
+	}
+	if !samePointee(was.DeleteWhenUnused, is.DeleteWhenUnused) {
+		s.tellWatchers(name)
+	}
+	return nil
 }
 
 // managed returns a local mailbox that the user may change or abandon.

@@ -97,9 +97,13 @@ func (p Pipeline) parseCommand(command string, m *mailbox.Message) (step, error)
 		e.add, err = []topics.Filter{filter}, p.session.checkFilter(filter)
 	}
 	return func(done func(Receipt, error)) {
-		if _, err := p.session.router.bindings.apply(target, e, nil); err != nil {
+		changed, err := p.session.router.bindings.apply(target, e, nil)
+		if err != nil {
 			done(Receipt{}, err)
 			return
+		}
+		if changed && !filter.Pattern {
+			p.session.tellWatchers(target.Name())
 		}
 		p.Sync(func(err error) { done(Receipt{}, err) })
 	}, err
@@ -166,6 +170,9 @@ func (p Pipeline) Rebind(name string, change Rebinding) (changed bool, err error
 		changed, err = s.router.bindings.apply(m, e, done)
 		return err
 	})
+	if changed {
+		s.tellWatchers(name)
+	}
 	return changed, err
 }
 

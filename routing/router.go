@@ -62,6 +62,7 @@ type Router struct {
 
 	mu        sync.Mutex
 	ephemeral map[*actors.Mailbox]ownership
+	watchers  []func(name, who string)
 }
 
 // Start loads the agent's mailboxes and bindings, and sets them going.

@@ -1,0 +1,57 @@
+package lineproto
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// whoPrefix begins the Login.Who of this protocol's connections.
+const whoPrefix = "line "
+
+// describe returns the notice of a queue as it is now.
+func (c *connection) describe(queue string) string {
+	events, _, _ := c.session.Bindings(queue)
+	stats, _ := c.session.Stats(queue)
+	return notice(queue, events, stats.Settings.DeleteWhenUnused)
+}
+
+// notice is the arguments with which a client would consume again after a reconnect.
+func notice(queue string, events []string, deleteUnused *time.Duration) string {
+	// Other protocols can bind a topic that the client would send back as a flag.
+	text := strings.Join(append([]string{updateFlag, queue}, slices.DeleteFunc(events, isFlag)...), " ")
+	if deleteUnused == nil {
+		return text
+	}
+	if text += " " + deleteUnusedFlag; *deleteUnused == 0 {
+		return text
+	}
+	seconds := strconv.FormatFloat(deleteUnused.Seconds(), 'f', -1, 64)
+	if !strings.Contains(seconds, ".") {
+		seconds += ".0" // as Python writes a float
+	}
+	return text + "=" + seconds
+}
+
+// notify needs the server locked. except may be nil.
+func (s *Server) notify(queue, notice string, except *consumer) {
+	for k := range s.consumers[queue] {
+		if k != except {
+			k.notify(notice)
+		}
+	}
+}
+
+// changed tells a queue's consumers what another protocol has done to it.
+func (s *Server) changed(queue, who string) {
+	if strings.HasPrefix(who, whoPrefix) {
+		return // the request has the server locked, and sends its own notices
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for k := range s.consumers[queue] {
+		s.notify(queue, k.connection.describe(queue), nil)
+		break // any one's session may look at the queue
+	}
+}

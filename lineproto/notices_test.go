@@ -1,0 +1,50 @@
+package lineproto_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+)
+
+func (a *agent) command(name, queue, topic string) {
+	must(a.session().Put(a.t.Context(), routing.Put{Mailbox: name, Messages: []*mailbox.Message{{ReplyTo: queue, CorrelationID: topic}}}))
+}
+
+// A client that missed them would undo the changes at its next reconnect.
+func TestChangesThroughOtherProtocolsSendUpdates(t *testing.T) {
+	a := agent{}.start(t)
+	first, second := a.dial(), a.dial()
+	first.do("c", "consume", "q e")
+	second.do("d", "consume", "q --manual-ack")
+	keepFor := func(d time.Duration) {
+		check(t, a.session().Configure(t.Context(), "q", func(s *mailbox.Settings) error { s.DeleteWhenUnused = &d; return nil }))
+	}
+	want := func(update string) {
+		t.Helper()
+		first.want("c ok --update " + update)
+		second.want("d ok --update " + update + " --manual-ack")
+	}
+
+	a.command(":subscribe", "q", "f")
+	want("q e f")
+	a.command(":unsubscribe", "q", "e")
+	want("q f")
+	keepFor(time.Hour)
+	want("q f --delete-queue-when-unused=3600.0")
+
+	keepFor(time.Hour)
+	a.command(":subscribe", "q", "f")
+	a.command(":subscribe", "q", "g/#")
+	first.wantQuiet()
+}
+
+func TestTopicCannotPassForAFlag(t *testing.T) {
+	a := agent{}.start(t)
+	c := a.dial()
+	c.do("r", "rebind", "q e")
+	a.command(":subscribe", "q", "--delete-queue-when-unused")
+	c.send("c consume q --add f")
+	c.want("c ok --update q e f")
+}
