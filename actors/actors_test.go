@@ -277,3 +277,23 @@ func TestWallClockJumpsLoseNothingAndStrandNothing(t *testing.T) {
 		})
 	}
 }
+
+func TestADeclareThatChangesNothingStillWaitsForTheSync(t *testing.T) {
+	a := start(t, store.Options{})
+	var confirmed []string
+	var both sync.WaitGroup
+	disk := make(chan struct{})
+	a.store.Commit(nil, func(error) { <-disk })
+	for _, who := range []string{"maker", "latecomer"} {
+		both.Add(1)
+		_, _, err := a.Declare("jobs", mailbox.Settings{}, func(error) { confirmed = append(confirmed, who); both.Done() })
+		if err != nil {
+			t.Error(err)
+			both.Done()
+		}
+	}
+	close(disk)
+	if both.Wait(); fmt.Sprint(confirmed) != "[maker latecomer]" {
+		t.Errorf("the order of the confirmations is %v", confirmed)
+	}
+}
