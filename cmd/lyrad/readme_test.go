@@ -2,6 +2,7 @@ package main_test
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"regexp"
@@ -65,6 +66,7 @@ func (r *reader) run(dir, script string, want ...string) {
 func (r *reader) background(dir, script, check string) {
 	cmd := r.command(dir, script+"\nwait")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	cmd.Stdout = io.Discard // a pipe, so that Wait waits for the agents too, and their directories can go
 	noError(r.t, cmd.Start())
 	r.t.Cleanup(func() {
 		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
