@@ -8,8 +8,9 @@ import (
 	"github.com/lyra-mq/lyra/routing"
 )
 
-func (a *agent) command(name, queue, topic string) {
-	must(a.session().Put(a.t.Context(), routing.Put{Mailbox: name, Messages: []*mailbox.Message{{ReplyTo: queue, CorrelationID: topic}}}))
+// command changes the bindings of q, as Vega does.
+func (a *agent) command(name, topic string) {
+	must(a.session().Put(a.t.Context(), routing.Put{Mailbox: name, Messages: []*mailbox.Message{{ReplyTo: "q", CorrelationID: topic}}}))
 }
 
 // A client that missed them would undo the changes at its next reconnect.
@@ -27,16 +28,16 @@ func TestChangesThroughOtherProtocolsSendUpdates(t *testing.T) {
 		second.want("d ok --update " + update + " --manual-ack")
 	}
 
-	a.command(":subscribe", "q", "f")
+	a.command(":subscribe", "f")
 	want("q e f")
-	a.command(":unsubscribe", "q", "e")
+	a.command(":unsubscribe", "e")
 	want("q f")
 	keepFor(time.Hour)
 	want("q f --delete-queue-when-unused=3600.0")
 
 	keepFor(time.Hour)
-	a.command(":subscribe", "q", "f")
-	a.command(":subscribe", "q", "g/#")
+	a.command(":subscribe", "f")
+	a.command(":subscribe", "g/#")
 	first.wantQuiet()
 }
 
@@ -44,7 +45,7 @@ func TestTopicCannotPassForAFlag(t *testing.T) {
 	a := agent{}.start(t)
 	c := a.dial()
 	c.do("r", "rebind", "q e")
-	a.command(":subscribe", "q", "--delete-queue-when-unused")
+	a.command(":subscribe", "--delete-queue-when-unused")
 	c.send("c consume q --add f")
 	c.want("c ok --update q e f")
 }

@@ -128,4 +128,3 @@ func (c *connection) deleteQueue(r request, answer *reply) error {
 	c.pipeline.Sync(answer.finish)
 	return nil
 }
-

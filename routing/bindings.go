@@ -105,20 +105,18 @@ func (bs *bindings) unbind(m *actors.Mailbox, f topics.Filter, b *store.Batch) {
 type edit struct {
 	replace           bool
 	with, remove, add []topics.Filter
-	removeIf          func(topic string) bool
 }
 
 // outcome says of each filter that the edit touches whether it is bound afterwards.
 func (e edit) outcome(current map[topics.Filter]bool) map[topics.Filter]bool {
 	bound := map[topics.Filter]bool{}
-	removed := func(f topics.Filter) bool { return e.removeIf != nil && e.removeIf(f.Text) }
-	if e.replace || e.removeIf != nil {
+	if e.replace {
 		for f := range current {
-			bound[f] = f.Pattern || !e.replace && !removed(f)
+			bound[f] = f.Pattern
 		}
 	}
 	for _, f := range e.with {
-		bound[f] = !removed(f)
+		bound[f] = true
 	}
 	for _, f := range e.remove {
 		bound[f] = false

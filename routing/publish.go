@@ -128,10 +128,9 @@ func (s *Session) checkFilter(f topics.Filter) error {
 // Bindings with wildcards stay as they are.
 type Rebinding struct {
 	// Replace makes With the only topics.
-	Replace bool
-	With    []string
-	Remove  []string
-	// RemoveIf must be quick, and must not call the session.
+	Replace  bool
+	With     []string
+	Remove   []string
 	RemoveIf func(topic string) bool
 	Add      []string
 }
@@ -162,9 +161,14 @@ func (p Pipeline) Rebind(name string, change Rebinding) (changed bool, err error
 	if err := s.CheckRebinding(name, change); err != nil {
 		return false, err
 	}
-	e := edit{
-		replace: change.Replace, with: literals(change.With),
-		remove: literals(change.Remove), removeIf: change.RemoveIf, add: literals(change.Add),
+	e := edit{replace: change.Replace, with: literals(change.With), remove: literals(change.Remove), add: literals(change.Add)}
+	if change.RemoveIf != nil { // before the table is locked, which holds up every publish
+		bound, _ := s.router.bindings.of(m)
+		for _, topic := range append(bound, change.With...) {
+			if change.RemoveIf(topic) {
+				e.remove = append(e.remove, topics.Filter{Text: topic})
+			}
+		}
 	}
 	err = p.change((len(e.with)+len(e.add))*requestCost, func(done func(error)) error {
 		changed, err = s.router.bindings.apply(m, e, done)

@@ -274,3 +274,21 @@ func TestAPipelineStopsWhileTheDiskIsBehind(t *testing.T) {
 		t.Errorf("%d messages, want %d", stats.Ready, total)
 	}
 }
+
+func TestMatchingARebindsMasksHoldsUpNoPublish(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{})
+	c.make("jobs")
+	p := c.Pipeline()
+	_, first := p.Rebind("jobs", Rebinding{Add: []string{"old", "kept"}})
+	_, err := p.Rebind("jobs", Rebinding{With: []string{"new"}, RemoveIf: func(topic string) bool {
+		if table := &c.router.bindings.mu; table.TryRLock() {
+			table.RUnlock()
+		} else {
+			t.Error("the bindings are locked")
+		}
+		return topic != "kept"
+	}})
+	if bound, _, _ := c.Bindings("jobs"); first != nil || err != nil || fmt.Sprint(bound) != "[kept]" {
+		t.Errorf("got %v, %v, %v", bound, first, err)
+	}
+}
