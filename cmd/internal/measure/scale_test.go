@@ -72,9 +72,11 @@ func BenchmarkBacklog(b *testing.B) {
 	}, 100_000, 1_000_000, 10_000_000)
 }
 
-// BenchmarkOthersBacklog is the memory that the brokers which keep a backlog there hold for it.
+// BenchmarkOthersBacklog is the memory that the other brokers hold for a backlog.
 func BenchmarkOthersBacklog(b *testing.B) {
-	for _, d := range []driver{redis, beanstalkd} {
+	hastyNATS := nats // syncing each put, it would take many minutes to fill
+	hastyNATS.args = func(dir, port string) []string { return []string{"-a", "127.0.0.1", "-p", port, "-js", "-sd", dir} }
+	for _, d := range []driver{redis, beanstalkd, hastyNATS} {
 		b.Run(d.name, func(b *testing.B) {
 			if !d.installed() {
 				b.Skip(d.program, "is not on the PATH")
