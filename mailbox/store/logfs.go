@@ -2,7 +2,9 @@ package store
 
 import (
 	"fmt"
+	"io"
 	"strings"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
@@ -17,6 +19,10 @@ import (
 // It fills a new log with zeros ahead of the writes. A sync that only overwrites
 // takes little more than half the time of one that also extends the file. Pebble
 // gets that by reusing old logs, but only after the first few of each run.
+//
+// It ends a reading of the current log at what had been written when it began.
+// A checkpoint copies the file to its end while commits go on, and would get
+// a hole with later records behind it, which is damage.
 type logFS struct {
 	vfs.FS
 	store *Store
@@ -34,12 +40,28 @@ func (l logFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, er
 	if !isLog(name) || l.PathDir(name) != l.store.path(dbDir) {
 		return f, err
 	}
-	return l.wrap(f, err)
+	return l.wrap(name, f, err)
 }
 
 func (l logFS) ReuseForWrite(oldName, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	return l.wrap(l.FS.ReuseForWrite(oldName, name, category))
+	f, err := l.FS.ReuseForWrite(oldName, name, category)
+	return l.wrap(name, f, err)
 }
+
+func (l logFS) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
+	f, err := l.FS.Open(name, opts...)
+	if log := l.store.currentLog.Load(); err == nil && log != nil && log.name == name {
+		f = filePrefix{f, io.LimitReader(f, log.written.Load())}
+	}
+	return f, err
+}
+
+type filePrefix struct {
+	vfs.File
+	prefix io.Reader
+}
+
+func (f filePrefix) Read(p []byte) (int, error) { return f.prefix.Read(p) }
 
 func (l logFS) OpenDir(name string) (vfs.File, error) {
 	f, err := l.FS.OpenDir(name)
@@ -49,21 +71,24 @@ func (l logFS) OpenDir(name string) (vfs.File, error) {
 	return &logFile{File: f, store: l.store}, nil
 }
 
-func (l logFS) wrap(f vfs.File, err error) (vfs.File, error) {
-	log := &logFile{File: f, store: l.store}
+func (l logFS) wrap(name string, f vfs.File, err error) (vfs.File, error) {
+	log := &logFile{File: f, store: l.store, name: name}
 	if log.report(err) != nil {
 		return nil, err
 	}
 	if info, err := f.Stat(); err == nil {
 		log.size = info.Size()
 	}
+	l.store.currentLog.Store(log)
 	return log, nil
 }
 
 type logFile struct {
 	vfs.File
-	store         *Store
-	written, size int64
+	store   *Store
+	name    string
+	written atomic.Int64
+	size    int64
 }
 
 func (f *logFile) report(err error) error {
@@ -81,10 +106,10 @@ var zeros [4 << 10]byte
 
 func (f *logFile) Write(p []byte) (int, error) {
 	n, err := f.File.Write(p)
-	f.written += int64(n)
+	written := f.written.Add(int64(n))
 	// Where writes are this large, the sync is not what takes the time.
-	if f.written > f.size && err == nil && n < 4*len(zeros) {
-		for f.size = f.written; f.size < f.written+zeroAhead; f.size += int64(len(zeros)) {
+	if written > f.size && err == nil && n < 4*len(zeros) {
+		for f.size = written; f.size < written+zeroAhead; f.size += int64(len(zeros)) {
 			if _, err := f.WriteAt(zeros[:], f.size); err != nil {
 				break // a real write will say what is wrong
 			}

@@ -11,6 +11,7 @@ import (
 	"io"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -55,6 +56,7 @@ type Store struct {
 	clock      clock
 	stopWatch  func()
 	witness    vfs.File
+	currentLog atomic.Pointer[logFile]
 	committer  committer
 	floor      floor
 	sweeper    sweeper

@@ -327,6 +327,57 @@ func TestARestoreKeepsOldIDsAndReusesNone(t *testing.T) {
 	}
 }
 
+// slowCopies calls between after each read of a log.
+type slowCopies struct {
+	vfs.FS
+	between func()
+}
+
+func (s slowCopies) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
+	f, err := s.FS.Open(name, opts...)
+	if err == nil && isLog(name) {
+		f = slowCopy{f, s.between}
+	}
+	return f, err
+}
+
+type slowCopy struct {
+	vfs.File
+	between func()
+}
+
+func (f slowCopy) Read(p []byte) (int, error) {
+	defer f.between()
+	return f.File.Read(p)
+}
+
+func TestABackupRestoresThoughCommitsOvertookItsCopyOfTheLog(t *testing.T) {
+	// A new store's first log has an older form, in which Pebble overlooks a hole.
+	opts := Options{Dir: t.TempDir()}
+	s, err := Open(opts)
+	must(t, err)
+	must(t, s.Close())
+
+	overtake := func() {}
+	opts.FS = slowCopies{vfs.Default, func() { overtake() }}
+	s = open(t, opts)
+	fill(t, s, 1, 3, 1000)
+	overtaken := false
+	overtake = sync.OnceFunc(func() {
+		fill(t, s, 4, 100, 1000)
+		overtaken = true
+	})
+	file, dir := backupOf(t, s), t.TempDir()
+	if !overtaken {
+		t.Fatal("the backup read no log")
+	}
+	must(t, Restore(bytes.NewReader(file), Options{Dir: dir}))
+	reader := open(t, Options{Dir: dir}).NewReader()
+	defer reader.Close()
+	_, _, err = reader.Message(1, 3)
+	must(t, err)
+}
+
 func TestABadBackupRestoresNothing(t *testing.T) {
 	s := open(t, Options{})
 	fill(t, s, 1, 5, 2000)
