@@ -60,6 +60,9 @@ type Router struct {
 	// safe to wait for it while holding another.
 	inFlight, intake, outlet *semaphore.Weighted
 
+	// owning keeps an ephemeral mailbox from changing hands while its old owner
+	// abandons it. It comes before the registry's lock, and mu comes after.
+	owning    sync.Mutex
 	mu        sync.Mutex
 	ephemeral map[*actors.Mailbox]ownership
 	watchers  []func(name, who string)

@@ -292,3 +292,29 @@ func TestMatchingARebindsMasksHoldsUpNoPublish(t *testing.T) {
 		t.Errorf("got %v, %v, %v", bound, first, err)
 	}
 }
+
+func TestAnEphemeralMailboxOutlastsAnOldOwnerThatClosesMeanwhile(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{})
+	const mailboxes = 200 // so that the closing takes a while
+	for range 20 {
+		old, heir := c.as(""), c.as("")
+		declareAll := func(s client) *sync.WaitGroup {
+			var all sync.WaitGroup
+			for i := range mailboxes {
+				all.Go(func() {
+					if err := s.DeclareEphemeral(t.Context(), fmt.Sprint("replies", i), nil); err != nil {
+						t.Error(err)
+					}
+				})
+			}
+			return &all
+		}
+		declareAll(old).Wait()
+		declaring := declareAll(heir)
+		old.Close()
+		if declaring.Wait(); len(c.List(false)) != mailboxes {
+			t.Fatalf("%d of %d mailboxes are left", len(c.List(false)), mailboxes)
+		}
+		heir.Close()
+	}
+}

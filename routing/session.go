@@ -54,9 +54,7 @@ func (s *Session) Close() {
 		m.Release(s.holder, nil)
 	}
 	for m := range owned {
-		if s.router.ownerOf(m) == s {
-			_ = s.router.registry.Abandon(m, actors.KeepReferrers, nil) // fails only if it is gone
-		}
+		s.abandonOwned(m)
 	}
 }
 
@@ -93,76 +91,10 @@ func (s *Session) checkSource(name string) error {
 	return s.user.Check(access.Take, name)
 }
 
-// ownership ties an ephemeral mailbox to a session.
-type ownership struct {
-	session *Session
-	gone    func()
-}
-
-// DeclareEphemeral declares a mailbox that is abandoned when the session closes
-// or the agent restarts. gone, unless nil, is called on a goroutine of its own
-// when the mailbox goes, for whatever reason.
-//
-// An ephemeral mailbox of another session's passes to this one, because a
-// client may reconnect before its old connection is seen to be dead. A lasting
-// mailbox of the same name is ErrExists.
-func (s *Session) DeclareEphemeral(ctx context.Context, name string, gone func()) error {
-	if err := s.user.Check(access.Take, name); err != nil {
-		return err
-	}
-	m, _, err := s.declare(name, mailbox.Settings{Ephemeral: true}, nil)
-	if err != nil {
-		return err
-	}
-	if !m.Settings().Ephemeral {
-		return mailbox.ErrExists.With("%q is a lasting mailbox, and cannot become ephemeral", name)
-	}
-	r := s.router
-	r.mu.Lock()
-	r.ephemeral[m] = ownership{s, gone}
-	r.mu.Unlock()
-	s.mu.Lock()
-	closed := s.closed
-	s.owned = with(s.owned, m)
-	s.mu.Unlock()
-
-	if closed {
-		s.Close()
-		return errClosed
-	}
-	if r.registry.Lookup(name) != m { // abandoned before it had an owner
-		r.disown(m)
-	}
-	return r.durable(ctx)
-}
-
 func with(set map[*actors.Mailbox]bool, m *actors.Mailbox) map[*actors.Mailbox]bool {
 	if set == nil {
 		set = map[*actors.Mailbox]bool{}
 	}
 	set[m] = true
 	return set
-}
-
-func (r *Router) ownerOf(m *actors.Mailbox) *Session {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.ephemeral[m].session
-}
-
-func (r *Router) disown(m *actors.Mailbox) {
-	r.mu.Lock()
-	owner, owned := r.ephemeral[m]
-	delete(r.ephemeral, m)
-	r.mu.Unlock()
-	if !owned {
-		return
-	}
-	s := owner.session
-	s.mu.Lock()
-	delete(s.owned, m)
-	s.mu.Unlock()
-	if owner.gone != nil {
-		go owner.gone()
-	}
 }
