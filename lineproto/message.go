@@ -66,7 +66,9 @@ func (k *consumer) writeFromDisk(b []byte, d mailbox.Delivery) ([]byte, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if k.aboutToWrite([]mailbox.Delivery{d}); rest == nil {
+	// Only the line's end is left by then. Any sooner, an ack of all would delete what is still to be read.
+	defer k.aboutToWrite([]mailbox.Delivery{d})
+	if rest == nil {
 		return k.appendMessage(b, d), nil
 	}
 	if err := k.stream(k.appendHead(b, d, check.fits()), d.Body, rest, check.fits()); err != nil {

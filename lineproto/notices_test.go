@@ -9,8 +9,12 @@ import (
 )
 
 // command changes the bindings of q, as Vega does.
-func (a *agent) command(name, topic string) {
-	must(a.session().Put(a.t.Context(), routing.Put{Mailbox: name, Messages: []*mailbox.Message{{ReplyTo: "q", CorrelationID: topic}}}))
+func (a *agent) command(name string, topics ...string) {
+	put := routing.Put{Mailbox: name}
+	for _, topic := range topics {
+		put.Messages = append(put.Messages, &mailbox.Message{ReplyTo: "q", CorrelationID: topic})
+	}
+	must(a.session().Put(a.t.Context(), put))
 }
 
 // A client that missed them would undo the changes at its next reconnect.
@@ -28,9 +32,9 @@ func TestChangesThroughOtherProtocolsSendUpdates(t *testing.T) {
 		second.want("d ok --update " + update + " --manual-ack")
 	}
 
-	a.command(":subscribe", "f")
-	want("q e f")
-	a.command(":unsubscribe", "e")
+	a.command(":subscribe", "f", "g")
+	want("q e f g")
+	a.command(":unsubscribe", "e", "g")
 	want("q f")
 	keepFor(time.Hour)
 	want("q f --delete-queue-when-unused=3600.0")

@@ -104,6 +104,23 @@ func TestMessageThatGoesInMidLineEndsTheConnection(t *testing.T) {
 	eventually(t, "the other message is ready", func() bool { return a.counts("q").Ready == 1 })
 }
 
+func TestAckOfAllSparesAMessageInMidLine(t *testing.T) {
+	a := starved(t)
+	c, body := a.dial(), strings.Repeat(kilobyte, 4000)
+	c.do("c", "consume", "q --manual-ack")
+	a.put("q", mailbox.Message{Label: "small"})
+	c.want("c ok small event=q ")
+	a.put("q", mailbox.Message{Label: "large", Body: []byte(body)})
+	must(c.in.Peek(1))
+	c.send("a ack c --all")
+	eventually(t, "the ack has taken effect", func() bool { return a.counts("q").Totals.Acks > 0 })
+	if got := c.line(); got != "c ok large event=q "+body || a.counts("q").Leased != 1 {
+		t.Fatalf("got %d bytes, and the queue has %+v", len(got), a.counts("q"))
+	}
+	c.do("a", "ack", "c large")
+	a.awaitEmpty("q")
+}
+
 func (a *agent) removeFirst(queue string) {
 	first := must(a.session().Peek(a.t.Context(), queue, mailbox.ID{}, 1))[0]
 	check(a.t, a.session().Settle(a.t.Context(), mailbox.Settlement{ID: first.ID, Verb: mailbox.Remove}))

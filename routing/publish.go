@@ -52,23 +52,28 @@ func (p Pipeline) publish(messages []*mailbox.Message, bytes int, everywhere boo
 // command carries out a put to a system name. Each message is one command, and
 // all are checked before the first takes effect.
 func (p Pipeline) command(put Put, done func(Receipt, error)) {
-	steps := make([]step, len(put.Messages))
+	steps, rebound := make([]step, len(put.Messages)), map[string]bool{}
 	for i, m := range put.Messages {
 		var err error
-		if steps[i], err = p.parseCommand(put.Mailbox, m); err != nil {
+		if steps[i], err = p.parseCommand(put.Mailbox, m, rebound); err != nil {
 			done(Receipt{}, err)
 			return
 		}
 	}
-	all := &tally{missing: len(steps), done: func(receipt Receipt, err error) { done(Receipt{Queued: receipt.Queued}, err) }}
+	all := &tally{missing: len(steps) + 1, done: func(receipt Receipt, err error) { done(Receipt{Queued: receipt.Queued}, err) }}
 	for _, run := range steps {
 		run(all.add)
 	}
+	for name := range rebound { // once, because a watcher may list all of a mailbox's topics
+		p.session.tellWatchers(name)
+	}
+	all.add(Receipt{}, nil)
 }
 
 type step func(done func(Receipt, error))
 
-func (p Pipeline) parseCommand(command string, m *mailbox.Message) (step, error) {
+// parseCommand returns a step that notes in rebound whose literal bindings it has changed.
+func (p Pipeline) parseCommand(command string, m *mailbox.Message, rebound map[string]bool) (step, error) {
 	switch {
 	case command != publishCommand && command != subscribeCommand && command != unsubscribeCommand:
 		return nil, errSystem(command)
@@ -103,7 +108,7 @@ func (p Pipeline) parseCommand(command string, m *mailbox.Message) (step, error)
 			return
 		}
 		if changed && !filter.Pattern {
-			p.session.tellWatchers(target.Name())
+			rebound[target.Name()] = true
 		}
 		p.Sync(func(err error) { done(Receipt{}, err) })
 	}, err
