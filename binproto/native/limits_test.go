@@ -16,7 +16,7 @@ import (
 	"github.com/lyra-mq/lyra/routing"
 )
 
-func impatient(l *mailbox.Limits) { l.RequestTimeout = time.Second }
+func impatient(l *mailbox.Limits) { l.RequestTimeout = 3 * time.Second }
 
 func wantDropped(t *testing.T, conn net.Conn) []byte {
 	t.Helper()

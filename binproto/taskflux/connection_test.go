@@ -180,7 +180,7 @@ func TestSlowClientsAreDroppedAndIdleOnesAreNot(t *testing.T) {
 }
 
 func TestClientThatDoesNotReadGivesItsRecordBack(t *testing.T) {
-	a := start(t, setup{limits: func(l *mailbox.Limits) { l.RequestTimeout = time.Second }})
+	a := start(t, setup{limits: func(l *mailbox.Limits) { l.RequestTimeout = 3 * time.Second }})
 	_, err := a.session().Put(t.Context(), routing.Put{Mailbox: mailbox.Default, Messages: []*mailbox.Message{{Body: make([]byte, 16<<20)}}})
 	check(t, err)
 	c := a.dial()

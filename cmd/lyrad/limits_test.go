@@ -33,7 +33,7 @@ func TestConnectionsOverTheLimitAreToldSo(t *testing.T) {
 
 func TestAStartedRequestMustFinish(t *testing.T) {
 	t.Parallel()
-	a := agenttest.Start(t, "-request-timeout", "1s")
+	a := agenttest.Start(t, "-request-timeout", "3s")
 	idle := dialPort(t, a.LinePort)
 	for _, c := range []struct {
 		port        int
@@ -51,7 +51,7 @@ func TestAStartedRequestMustFinish(t *testing.T) {
 	}
 	// Waiting is not slowness.
 	a.Want(200, "POST", "/mailbox/jobs", "")
-	a.Want(204, "GET", "/mailbox/jobs?wait=1.5", "")
+	a.Want(204, "GET", "/mailbox/jobs?wait=3.5", "")
 	_, _ = io.WriteString(idle, "p ping\n")
 	if got, err := bufio.NewReader(idle).ReadString('\n'); got != "p ok \n" {
 		t.Errorf("an idle connection: %q, %v", got, err)

@@ -98,6 +98,9 @@ func (p *Port) secure(conn net.Conn) net.Conn {
 // maxRefusing bounds the connections that are kept only to be told no.
 const maxRefusing = 64
 
+// refusalTime has room for a TLS handshake on an agent that is overloaded.
+const refusalTime = 5 * time.Second
+
 func (p *Port) refuse(conn net.Conn) {
 	if p.refusing.Load() >= maxRefusing {
 		_ = conn.Close()
@@ -107,7 +110,7 @@ func (p *Port) refuse(conn net.Conn) {
 	go func() {
 		defer p.refusing.Add(-1)
 		conn := p.secure(conn)
-		_ = conn.SetDeadline(time.Now().Add(linger))
+		_ = conn.SetDeadline(time.Now().Add(refusalTime))
 		_, _ = conn.Write(p.Refusal)
 		closeGently(conn)
 	}()
