@@ -130,11 +130,12 @@ func (m *Map) Update(key string, change func(old json.RawMessage) (json.RawMessa
 	return m.apply(Entry{key, value, max(time.Now().UnixNano(), old.Stamp+1), m.store.Identity()})
 }
 
-// Merge takes in another agent's entries.
+// Merge takes in another agent's entries, in the order of their writing, which
+// watchers of several keys rely on.
 func (m *Map) Merge(entries []Entry) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for _, e := range entries {
+	for _, e := range slices.SortedFunc(slices.Values(entries), func(a, b Entry) int { return cmp.Compare(a.Stamp, b.Stamp) }) {
 		if !e.newerThan(m.entries[e.Key]) {
 			continue
 		}

@@ -44,3 +44,11 @@ func TestMapsConvergeAndDeletionsHold(t *testing.T) {
 		}
 	}
 }
+
+func TestWatchersSeeAMergeInTheOrderOfItsWriting(t *testing.T) {
+	m, seen := load(t), ""
+	m.Watch("", func(name string, _ json.RawMessage) { seen += name })
+	if err := m.Merge([]Entry{{Key: "c", Stamp: 2}, {Key: "a", Stamp: 3}, {Key: "b", Stamp: 1}}); err != nil || seen != "bca" {
+		t.Errorf("got %q, %v", seen, err)
+	}
+}
