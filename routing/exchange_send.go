@@ -85,10 +85,7 @@ func isFinalRefusal(err error) bool {
 func (l *exchangeLoop) put(name string, copies []*mailbox.Message) error {
 	// A duplicate counts as stored, unless its twin is the message that is about to be acked.
 	batch := actors.Put{Messages: copies, SkipDuplicates: name != l.Source.Mailbox()}
-	_, err := actors.Await(context.Background(), func(done func(Receipt, error)) {
-		l.router.deliver(Put{Mailbox: name, Create: true}, batch, done)
-	})
-	return err
+	return actors.AwaitErr(context.Background(), func(done func(error)) { l.router.deliver(name, batch, done) })
 }
 
 func (l *exchangeLoop) arrived(leg int, transfers []*transfer) {

@@ -91,15 +91,18 @@ func (r *Router) addRoutes(to []destination, routes []cluster.Route, all bool) [
 }
 
 // deliver is a put that the agent itself makes: it checks no rights or limits,
-// and leaves back-pressure to its caller. batch carries the messages. It may
-// block while it asks other agents for the mailbox.
-func (r *Router) deliver(put Put, batch actors.Put, done func(Receipt, error)) {
-	to, err := r.resolve(put, nil)
-	if err != nil {
-		done(Receipt{}, err)
-		return
+// and leaves back-pressure to its caller. The messages are together only to save
+// time, and go to another agent one by one. It declares the mailbox if no agent
+// has it, and may block while it asks them.
+func (r *Router) deliver(name string, batch actors.Put, done func(error)) {
+	switch to, err := r.resolve(Put{Mailbox: name, Create: true}, nil); {
+	case err != nil:
+		done(err)
+	case to[0].local != nil:
+		to[0].local.Put(batch, func(_ []mailbox.ID, err error) { done(err) })
+	default:
+		r.cluster.Queue(to[0].remote, batch.Messages, func(_ []mailbox.ID, _ bool, err error) { done(err) })
 	}
-	r.send(to, batch, charge{}, false, done)
 }
 
 // send gives each destination its copy. It releases the charge once all are on

@@ -441,3 +441,23 @@ func TestClusterExchangesAndPausesReachAnAgentThatWasAway(t *testing.T) {
 	c.Want(200, "PATCH", "/mailbox/jobs", `{"paused":false}`)
 	paused(b, false)
 }
+
+func TestClusterAnExchangesCopiesAreRefusedOneByOne(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b")
+	a, b := agents[0], agents[1]
+	a.Want(200, "POST", "/mailbox/source", "")
+	b.Want(200, "POST", "/mailbox/small", `{"max_messages":2,"max_body_bytes":5}`)
+	agenttest.Converge(a, b)
+	b.Stop()
+	for _, body := range []string{"1", "too+long", "2", "3"} {
+		a.Want(200, "PUT", "/mailbox/source", "body="+body)
+	}
+	a.Want(201, "PUT", "/x/across", `{"src":{"queue":"source","ns":"default"},"dst":[{"queue":"small","ns":"default"}]}`, "Content-Type", "application/json")
+	agenttest.Eventually(t, "the source is empty", func() bool { return len(a.Messages("source")) == 0 })
+	b.Start()
+	comesToHold(t, a, ":undeliverable", "too long")
+	comesToHold(t, b, "small", "1", "2")
+	b.Want(200, "PATCH", "/mailbox/small", `{"max_messages":null}`)
+	comesToHold(t, b, "small", "1", "2", "3")
+}

@@ -42,6 +42,7 @@ type courier struct {
 	flights  map[uint64]*flight // by serial
 	bytes    int
 	serial   uint64
+	answered uint64 // the highest serial that has had a result
 	progress time.Time
 	silences int // in a row, on this link
 }
@@ -50,6 +51,7 @@ type courier struct {
 type flight struct {
 	outbox  *outbox
 	serial  uint64
+	sent    time.Time
 	batches []batch
 	bytes   int
 }
@@ -154,6 +156,11 @@ func (k *courier) watchTime() {
 		k.silences = min(k.silences+1, 10)
 		k.rewindAll()
 	}
+	for _, f := range k.flights { // other outboxes' results must not hide a loss
+		if f.serial < k.answered && time.Since(f.sent) > limit {
+			k.rewind(f.outbox)
+		}
+	}
 }
 
 // releaseWaiters answers as queued those whose time is up, or all.
@@ -248,7 +255,7 @@ func (k *courier) work() {
 
 func (k *courier) ship(o *outbox, batches []batch) {
 	k.serial++
-	f := &flight{outbox: o, serial: k.serial, batches: batches}
+	f := &flight{outbox: o, serial: k.serial, sent: time.Now(), batches: batches}
 	messages := 0
 	for _, b := range batches {
 		for _, d := range b {
@@ -264,7 +271,7 @@ func (k *courier) ship(o *outbox, batches []batch) {
 		s.Batches = appendBatch(s.Batches, b)
 	}
 	if len(k.flights) == 0 {
-		k.progress = time.Now()
+		k.progress = f.sent
 	}
 	k.flights[f.serial], k.bytes = f, k.bytes+f.bytes
 	o.inFlight, o.cursor = append(o.inFlight, f), batches[len(batches)-1].last()

@@ -78,3 +78,32 @@ func TestASlowLinkGetsLongerAfterEachSilence(t *testing.T) {
 		t.Errorf("a shipment whose result takes %v was given up %d times, want 4", roundTrip, resends)
 	}
 }
+
+func TestALostResultIsNoticedWhileOtherOutboxesGetTheirs(t *testing.T) {
+	k := &courier{flights: map[uint64]*flight{}}
+	send := func(ago time.Duration) *outbox {
+		k.serial++
+		f := &flight{outbox: &outbox{}, serial: k.serial, sent: time.Now().Add(-ago), batches: []batch{{{}}}}
+		k.flights[f.serial], f.outbox.inFlight = f, []*flight{f}
+		return f.outbox
+	}
+	lost, overtaken, _, behind := send(time.Hour), send(-time.Hour), send(0), send(time.Hour)
+	k.settle(&result{Serial: 3})
+	k.progress = time.Now().Add(time.Hour) // results keep coming, however slowly the test runs
+	if k.watchTime(); len(lost.inFlight) > 0 || !lost.queued {
+		t.Error("the lost shipment is not sent again")
+	}
+	if len(overtaken.inFlight) == 0 || len(behind.inFlight) == 0 {
+		t.Error("a shipment that may still be answered was given up")
+	}
+}
+
+func TestResumingKeepsAnOutboxThatIsInUse(t *testing.T) {
+	c := unplugged(t)
+	route := Route{Agent: "other", Mailbox: "jobs"}
+	_, before, _ := c.outboxFor(route)
+	c.resumeOutboxes()
+	if _, after, err := c.outboxFor(route); after != before || err != nil {
+		t.Errorf("the outbox has a second reader: %v", err)
+	}
+}

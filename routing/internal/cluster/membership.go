@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -31,9 +32,7 @@ func (c *Cluster) startMembership(k keys) (*memberlist.Memberlist, error) {
 		return nil, errListen("cluster-port", c.Gossip, err)
 	}
 	config := memberlist.DefaultLANConfig()
-	// Each run is a member of its own. memberlist refuses a name that comes back at
-	// another address before it has seen the old one die.
-	config.Name = fmt.Sprintf("%s.%x", c.self.Identity, c.self.Boot)
+	config.Name = memberName(c.self)
 	config.Transport = gossipSockets{sockets, c.Gossip.Addr()}
 	config.BindAddr, config.BindPort, config.AdvertiseAddr, config.AdvertisePort = host, port, host, port
 	config.SecretKey = k.gossip
@@ -46,6 +45,15 @@ func (c *Cluster) startMembership(k keys) (*memberlist.Memberlist, error) {
 		_ = sockets.Shutdown()
 	}
 	return members, err
+}
+
+// memberName makes each run a member of its own. memberlist refuses a name that
+// comes back at another address before it has seen the old one die.
+func memberName(who card) string { return fmt.Sprintf("%s.%x", who.Identity, who.Boot) }
+
+func (c *Cluster) isMember(who card) bool {
+	name := memberName(who)
+	return slices.ContainsFunc(c.members.Members(), func(node *memberlist.Node) bool { return node.Name == name })
 }
 
 // gossipSockets dials from the advertised address.

@@ -69,6 +69,17 @@ func (c *Cluster) Put(to Route, put actors.Put, copies string, stored func(), do
 		first.Transit = &transit
 		put.Messages = append([]*mailbox.Message{&first}, put.Messages[1:]...)
 	}
+	c.fill(to, put, to.Alive && len(put.Replaces) == 0, stored, done)
+}
+
+// Queue stores messages in the outbox for a route, each as a batch of its own,
+// so that one which is refused takes no other with it. It answers them as queued.
+func (c *Cluster) Queue(to Route, messages []*mailbox.Message, done Done) {
+	c.fill(to, actors.Put{Messages: messages}, false, func() {}, done)
+}
+
+// fill leaves the answer to the courier if the producer is patient.
+func (c *Cluster) fill(to Route, put actors.Put, patient bool, stored func(), done Done) {
 	k, o, err := c.outboxFor(to)
 	if err != nil {
 		if put.Submitted != nil {
@@ -78,7 +89,6 @@ func (c *Cluster) Put(to Route, put actors.Put, copies string, stored func(), do
 		done(nil, false, err)
 		return
 	}
-	patient := to.Alive && len(put.Replaces) == 0
 	o.mailbox.Put(put, func(ids []mailbox.ID, err error) {
 		stored()
 		if !k.filled(o, patient && err == nil, waiter{ids: ids, done: done}) {
@@ -130,8 +140,11 @@ func (c *Cluster) resumeOutboxes() {
 		if agent, target, ok := ParseOutbox(m.Name()); ok {
 			k := c.courierFor(agent)
 			k.mu.Lock()
-			k.outboxes[target] = &outbox{mailbox: m, target: target}
-			k.enqueue(k.outboxes[target])
+			// A courier that has begun may have rerouted to this outbox, and even retired it.
+			if k.outboxes[target] == nil && !m.Gone() {
+				k.outboxes[target] = &outbox{mailbox: m, target: target}
+				k.enqueue(k.outboxes[target])
+			}
 			k.mu.Unlock()
 		}
 	}

@@ -118,7 +118,9 @@ func (tick) happen(r *router) {
 		case p.state != Alive: // it may have been alive here when it was forgotten
 			forgotten(p.Identity).happen(r)
 		case !p.vouchedBy.IsZero() && time.Now().After(p.vouchedBy):
-			r.setState(p, p.card, Dead)
+			if p.vouchedBy = (time.Time{}); !r.isMember(p.card) { // it may have joined before it was welcome
+				r.setState(p, p.card, Dead)
+			}
 		case p.behind() || !p.fetchedAt.IsZero():
 			r.fetchUnlessWaiting(p)
 		}
@@ -130,7 +132,8 @@ func (e *envelope) happen(r *router) {
 		return
 	}
 	p := r.directory.peers[e.From.Identity]
-	if p == nil || e.From.Boot > p.Boot { // its own word comes before the gossip
+	// Its own word comes before the gossip. A restore can set its clock, and so its Boot, back.
+	if p == nil || e.From.Boot > p.Boot || e.From.Boot < p.Boot && p.state != Alive {
 		p = r.welcome(p, e.From)
 		p.vouchedBy = time.Now().Add(vouchWithin)
 	}

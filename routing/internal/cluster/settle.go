@@ -14,6 +14,7 @@ func (k *courier) settle(r *result) {
 		return // it was given up on
 	}
 	o := f.outbox
+	k.answered = max(k.answered, f.serial)
 	if k.progress, k.silences = time.Now(), 0; o.inFlight[0] != f { // the result before it was lost, or is late
 		k.rewind(o)
 		return

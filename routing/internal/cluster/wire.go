@@ -19,7 +19,8 @@ import (
 type card struct {
 	// Identity is the data directory's.
 	Identity string `json:"identity"`
-	// Boot is the agent's clock at its start, so a later run has a higher one.
+	// Boot is the agent's clock at its start, so a later run has a higher one,
+	// unless it was restored from a backup.
 	Boot   int64  `json:"boot"`
 	Name   string `json:"name"`
 	Gossip string `json:"gossip"`
