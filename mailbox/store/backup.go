@@ -38,12 +38,22 @@ func (s *Store) Backup() (*Backup, error) {
 
 func (b *Backup) checkpoint() error {
 	s, fsys := b.store, b.store.opts.FS
-	if err := s.db.Checkpoint(s.path(checkpointDir), pebble.WithFlushedWAL()); err != nil {
+	copied := &Store{opts: Options{Dir: s.path(checkpointDir), FS: fsys, Log: s.opts.Log}}
+	confirmed := s.committer.number.Load()
+	if err := s.db.Checkpoint(copied.path(dbDir), pebble.WithFlushedWAL()); err != nil {
 		return err
 	}
-	names, err := fsys.List(s.path(checkpointDir))
+	names, err := fsys.List(copied.path(dbDir))
 	if err != nil {
 		return err
+	}
+	// A running agent never reads its logs, and the checksum would vouch for their damage.
+	db, err := copied.openReadOnly()
+	if err == nil {
+		err = errors.Join(copied.verifyCommits(db, confirmed), db.Close())
+	}
+	if err != nil {
+		return fmt.Errorf("the copy for the backup: %w", err)
 	}
 	for i, name := range append([]string{formatFile}, names...) {
 		if i > 0 {
@@ -62,7 +72,7 @@ func (b *Backup) source(name string) string {
 	if name == formatFile {
 		return b.store.path(name)
 	}
-	return b.store.opts.FS.PathJoin(b.store.path(checkpointDir), path.Base(name))
+	return b.store.opts.FS.PathJoin(b.store.path(checkpointDir), name)
 }
 
 // Size is the number of bytes that Write writes.

@@ -32,7 +32,7 @@ type committer struct {
 	wake    chan struct{}
 	later   *time.Timer // signals wake
 	stopped chan struct{}
-	number  uint64 // of the last commit
+	number  atomic.Uint64 // of the last commit that is synced
 }
 
 type submission struct {
@@ -139,7 +139,8 @@ func (c *committer) next(empty []submission) (queue []submission, refusal error)
 
 func (s *Store) startCommitter(lastCommit uint64) {
 	c := &s.committer
-	c.number, c.wake, c.stopped = lastCommit, make(chan struct{}, 1), make(chan struct{})
+	c.number.Store(lastCommit)
+	c.wake, c.stopped = make(chan struct{}, 1), make(chan struct{})
 	c.later = time.AfterFunc(unhurriedFor, c.signal)
 	go func() {
 		defer close(c.stopped)
@@ -167,7 +168,7 @@ func (s *Store) commitAll(queue []submission, err error) {
 		if group != nil && err == nil {
 			group.release()
 			s.sweeper.schedule(s)
-			if err := s.testify(commitSlot, s.committer.number, 0); err != nil {
+			if err := s.testify(commitSlot, s.committer.number.Load(), 0); err != nil {
 				s.Fail(err)
 			}
 		}
@@ -192,9 +193,8 @@ func merge(queue []submission) (group *Batch, n int) {
 }
 
 func (s *Store) write(group *Batch) error {
-	s.committer.number++
 	now, wall := s.Now()
-	group.value = commitRecord{s.committer.number, now, wall.UnixNano()}.append(group.value[:0])
+	group.value = commitRecord{s.committer.number.Load() + 1, now, wall.UnixNano()}.append(group.value[:0])
 	group.set([]byte(commitKey), group.value, nil)
 	records, bytes := int(group.writes.Count())-1, group.Len()
 
@@ -207,6 +207,7 @@ func (s *Store) write(group *Batch) error {
 		s.Fail(fmt.Errorf("cannot write the log: %w", err))
 		return errFailed
 	}
+	s.committer.number.Add(1)
 	if s.opts.Synced != nil {
 		end, _ := s.Now()
 		s.opts.Synced(records, bytes, time.Duration(end-now))

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -35,6 +36,10 @@ func (l logFS) Unwrap() vfs.FS { return l.FS }
 func (l logFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	f, err := l.FS.Create(name, category)
 	if number := l.store.manifestNumber(name); number != 0 && err == nil && l.store.witness != nil {
+		// Pebble makes the marker that names it next, and a power cut must not keep only that.
+		if err := syncDir(l.FS, l.PathDir(name)); err != nil {
+			return nil, errors.Join(err, f.Close())
+		}
 		return &manifestFile{File: f, store: l.store, number: number}, nil
 	}
 	if !isLog(name) || l.PathDir(name) != l.store.path(dbDir) {

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -42,7 +43,7 @@ func Restore(backup io.Reader, opts Options) (err error) {
 		err = s.beginEra()
 	}
 	if err != nil {
-		return errors.Join(err, fsys.RemoveAll(s.path(dbDir)))
+		return errors.Join(err, fsys.RemoveAll(s.path(dbDir)), fsys.RemoveAll(s.path(witnessFile)))
 	}
 	return writeFormat(fsys, opts.Dir) // last: without it, a restore that was cut short does not open
 }
@@ -86,6 +87,10 @@ func (s *Store) unpack(archive *tar.Reader) error {
 
 // beginEra gives a new tag to every sequence number that no mailbox has reached.
 func (s *Store) beginEra() (err error) {
+	if s.witness, err = s.opts.FS.OpenReadWrite(s.path(witnessFile), vfs.WriteCategoryUnspecified); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.witness.Sync(), s.witness.Close()) }()
 	opts := s.pebbleOptions()
 	opts.ErrorIfNotExists = true
 	if s.db, err = pebble.Open(s.path(dbDir), opts); err != nil {
@@ -110,5 +115,22 @@ func (s *Store) beginEra() (err error) {
 		first = max(first, ledger.Reserved)
 	}
 	s.agent.Eras = append(s.agent.Eras, newEra(first))
-	return s.db.Set([]byte(agentKey), marshal(s.agent), pebble.Sync)
+	return s.commitAgent()
+}
+
+// commitAgent is a commit like any other, so the witness covers it. It leaves the clocks as they were.
+func (s *Store) commitAgent() error {
+	last, err := get(s.db, commitKey, parseCommit)
+	if err != nil {
+		return err
+	}
+	last.number++
+	b := s.NewBatch()
+	defer b.release()
+	b.set([]byte(agentKey), marshal(s.agent), nil)
+	b.set([]byte(commitKey), last.append(nil), nil)
+	if err := s.db.Apply(b.writes, pebble.Sync); err != nil {
+		return err
+	}
+	return s.testify(commitSlot, last.number, 0)
 }

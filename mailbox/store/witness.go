@@ -66,11 +66,7 @@ func (s *Store) verifyWitness(db *pebble.DB) error {
 	if err != nil {
 		return err
 	}
-	last, err := get(db, commitKey, parseCommit)
-	if err == nil && last.number < witnessed {
-		err = damaged("the log ends at commit %d, but commit %d was confirmed", last.number, witnessed)
-	}
-	return err
+	return s.verifyCommits(db, witnessed)
 }
 
 func (s *Store) openReadOnly() (*pebble.DB, error) {

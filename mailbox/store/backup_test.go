@@ -1,0 +1,146 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+func backupOf(t *testing.T, s *Store) []byte {
+	backup, err := s.Backup()
+	must(t, err)
+	var file bytes.Buffer
+	must(t, errors.Join(backup.Write(&file), backup.Close()))
+	if int64(file.Len()) != backup.Size() {
+		t.Errorf("the backup is %d bytes, and Size says %d", file.Len(), backup.Size())
+	}
+	return file.Bytes()
+}
+
+func TestARestoreKeepsOldIDsAndReusesNone(t *testing.T) {
+	original := open(t, Options{})
+	fill(t, original, 1, 5, 2000)
+	file := backupOf(t, original)
+	issued := map[mailbox.ID]bool{original.ID(1, 6): true, original.ID(2, 1): true}
+	for range 2 {
+		opts := Options{Dir: t.TempDir()}
+		must(t, Restore(bytes.NewReader(file), opts))
+		s := open(t, opts)
+		if n, err := s.checkMailbox(1); n != 5 || err != nil || s.ID(1, 5) != original.ID(1, 5) || s.Identity() != original.Identity() {
+			t.Errorf("%d messages, %v; the last is %s, and was %s", n, err, s.ID(1, 5), original.ID(1, 5))
+		}
+		for _, id := range []mailbox.ID{s.ID(1, s.FirstSeq()), s.ID(2, s.FirstSeq())} {
+			if issued[id] || id.Tag() == original.ID(1, 1).Tag() {
+				t.Errorf("%s may have been issued before", id)
+			}
+			issued[id] = true
+		}
+	}
+}
+
+// slowCopies calls between after each read of a log.
+type slowCopies struct {
+	vfs.FS
+	between func()
+}
+
+func (s slowCopies) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
+	f, err := s.FS.Open(name, opts...)
+	if err == nil && isLog(name) {
+		f = slowCopy{f, s.between}
+	}
+	return f, err
+}
+
+type slowCopy struct {
+	vfs.File
+	between func()
+}
+
+func (f slowCopy) Read(p []byte) (int, error) {
+	defer f.between()
+	return f.File.Read(p)
+}
+
+func TestABackupRestoresThoughCommitsOvertookItsCopyOfTheLog(t *testing.T) {
+	// A new store's first log has an older form, in which Pebble overlooks a hole.
+	opts := Options{Dir: t.TempDir()}
+	s, err := Open(opts)
+	must(t, err)
+	must(t, s.Close())
+
+	overtake := func() {}
+	opts.FS = slowCopies{vfs.Default, func() { overtake() }}
+	s = open(t, opts)
+	fill(t, s, 1, 3, 1000)
+	overtaken := false
+	overtake = sync.OnceFunc(func() {
+		fill(t, s, 4, 100, 1000)
+		overtaken = true
+	})
+	file, dir := backupOf(t, s), t.TempDir()
+	if !overtaken {
+		t.Fatal("the backup read no log")
+	}
+	must(t, Restore(bytes.NewReader(file), Options{Dir: dir}))
+	reader := open(t, Options{Dir: dir}).NewReader()
+	defer reader.Close()
+	_, _, err = reader.Message(1, 3)
+	must(t, err)
+}
+
+func TestABadBackupRestoresNothing(t *testing.T) {
+	s := open(t, Options{})
+	fill(t, s, 1, 5, 2000)
+	file := backupOf(t, s)
+	flipped := bytes.Clone(file)
+	flipped[bytes.Index(file, []byte(`"jobs"`))] ^= 1
+	for want, bad := range map[string][]byte{
+		"not a Lyra backup": []byte("hello"),
+		"cut short":         file[:len(file)/2],
+		"checksum":          flipped,
+		"format 7":          bytes.Replace(file, []byte("format 1"), []byte("format 7"), 1),
+	} {
+		opts := Options{Dir: t.TempDir()}
+		if err := Restore(bytes.NewReader(bad), opts); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+		must(t, Restore(bytes.NewReader(file), opts))
+		if err := Restore(bytes.NewReader(file), opts); err == nil || !strings.Contains(err.Error(), "not empty") {
+			t.Errorf("restoring over data: %v", err)
+		}
+	}
+}
+
+func TestADamagedLogMakesNoBackup(t *testing.T) {
+	s := open(t, Options{})
+	fill(t, s, 1, 40, 300)
+	flip(t, s.path(dbDir+"/*.log"), func([]byte) int { return 2000 })
+	if _, err := s.Backup(); !errors.Is(err, ErrDamaged) {
+		t.Fatalf("got %v, want a report of damage", err)
+	}
+	must(t, s.db.Flush()) // memory still has it all
+	backupOf(t, s)
+}
+
+func TestDamageBetweenARestoreAndTheFirstStartIsReported(t *testing.T) {
+	s := open(t, Options{})
+	fill(t, s, 1, 40, 300)
+	file := backupOf(t, s)
+	for pattern, offset := range map[string]func([]byte) int{
+		"*.log":      func([]byte) int { return 40 },
+		"MANIFEST-*": func(data []byte) int { return len(data) - 12 },
+	} {
+		opts := Options{Dir: t.TempDir()}
+		must(t, Restore(bytes.NewReader(file), opts))
+		flip(t, filepath.Join(opts.Dir, dbDir, pattern), offset)
+		wantDamage(t, opts)
+	}
+}
