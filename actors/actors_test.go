@@ -297,3 +297,18 @@ func TestADeclareThatChangesNothingStillWaitsForTheSync(t *testing.T) {
 		t.Errorf("the order of the confirmations is %v", confirmed)
 	}
 }
+
+// A restart of the actor can lose the word that a move has ended.
+func TestADeadLetterThatHasLeftTheDiskIsForgotten(t *testing.T) {
+	a := start(t, store.Options{})
+	dead := a.declare("dead", mailbox.Settings{})
+	m := a.declare("jobs", mailbox.Settings{MaxDeliveries: 1, DeadLetter: "dead"})
+	a.put(m, "x")
+	d := a.take(m, "x", 1)
+	_, err := tryPut(dead, Put{Replaces: []mailbox.Delivery{d}}, "x")
+	must(t, errors.Join(err, settle(m, d.ID, mailbox.Nack)))
+	eventually(t, "it is forgotten", func() bool { return m.Stats().Messages() == 0 })
+	if n := dead.Stats().Messages(); n != 1 {
+		t.Errorf("there are %d dead letters", n)
+	}
+}

@@ -13,7 +13,10 @@ func (c *core) buryDead() {
 		moved := func(_ []mailbox.ID, err error) { source.send(movedRequest{core: c, letter: view, err: err}) }
 		target := source.registry.Lookup(source.Settings().DeadLetter)
 		var old parcel
-		if c.pack(&old, view, true); len(old.deliveries) == 0 || target == nil {
+		if c.pack(&old, view, true); len(old.deliveries) == 0 {
+			c.state.Moved(c.now.Time, view, false) // at once, or the removal that pack has sent would be refused
+			continue
+		} else if target == nil {
 			moved(nil, mailbox.ErrNoMailbox)
 			continue
 		}

@@ -1,9 +1,12 @@
 package actors
 
 import (
+	"cmp"
 	"context"
+	"errors"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
 // reply is embedded by requests whose answer is only an error. done may be nil.
@@ -27,21 +30,40 @@ func (r *reply) answer(err error) {
 func (r *reply) fail(err error) { r.answer(err) }
 
 // Settle acks, nacks, extends or removes one of this mailbox's messages. done may be nil.
+//
+// That the message or the mailbox is gone is as good as an ack to some callers,
+// so those errors too come after the sync of whatever removed it.
 func (m *Mailbox) Settle(how mailbox.Settlement, done func(error)) {
-	m.send(&settleRequest{reply{done}, how})
+	m.send(&settleRequest{reply{done}, how, m.registry.store})
 }
 
 type settleRequest struct {
 	reply
-	how mailbox.Settlement
+	how   mailbox.Settlement
+	store *store.Store
 }
 
 func (r *settleRequest) serve(c *core) {
 	if err := c.state.Settle(c.now.Time, r.how); err != nil {
-		r.fail(err)
-		return
+		r.refuse(err)
 	}
 	r.await(c)
+}
+
+func (r *settleRequest) fail(err error) {
+	if r.done == nil || !errors.Is(err, mailbox.ErrNoMailbox) {
+		r.answer(err)
+		return
+	}
+	r.refuse(err)
+	r.store.Commit(nil, r.answer)
+}
+
+// refuse makes the answer an error even if the sync works.
+func (r *settleRequest) refuse(refusal error) {
+	if done := r.done; done != nil {
+		r.done = func(err error) { done(cmp.Or(err, refusal)) }
+	}
 }
 
 // RemoveThrough removes every message up to and including one. done may be nil.

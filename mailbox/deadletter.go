@@ -65,7 +65,7 @@ func (s *State) Moved(now Time, letter View, arrived bool) {
 	s.graveyard.moveBytes -= int(letter.Size)
 	e := s.index.find(letter.Seq)
 	switch {
-	case e == nil: // removed or purged meanwhile
+	case e == nil: // purged meanwhile
 	case arrived:
 		s.totals.DeadLetters++
 		s.remove(now, e)

@@ -146,6 +146,20 @@ func TestAQuickJobCostsNoExtraWrite(t *testing.T) {
 	}
 }
 
+func TestADeadLetterOnItsWayCannotBeRemoved(t *testing.T) {
+	s := NewState(0, Settings{MaxDeliveries: 1, DeadLetter: "dead"})
+	put(t, s, bodies("a"))
+	s.Wait(&Waiter{Max: 1})
+	dispatch(s, 0)
+	settle(t, s, 0, Nack, 1)
+	letter, _ := s.NextDeadLetter(0)
+	if err := s.Settle(0, Settlement{ID: NewID(0, 0, 1), Verb: Remove}); !errors.Is(err, ErrNoMessage) {
+		t.Fatalf("got %v, though its copy will arrive", err)
+	}
+	s.Moved(0, letter, false)
+	settle(t, s, 0, Remove, 1)
+}
+
 func TestARefusedDeadLetterStaysAndIsRetried(t *testing.T) {
 	s := NewState(0, Settings{MaxDeliveries: 1, DeadLetter: "dead"})
 	put(t, s, bodies("a"))

@@ -318,3 +318,40 @@ func TestAnEphemeralMailboxOutlastsAnOldOwnerThatClosesMeanwhile(t *testing.T) {
 		heir.Close()
 	}
 }
+
+// Several protocols confirm an ack whose message has gone.
+func TestThatAMessageHasGoneIsToldOnlyAfterTheSync(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{})
+	c.make("jobs")
+	check(t, c.send("jobs", mailbox.Message{}))
+	taken, err := c.Take(t.Context(), Take{Mailbox: "jobs"})
+	check(t, err)
+	m, p := c.router.registry.Lookup("jobs"), c.Pipeline()
+	ack := mailbox.Settlement{ID: taken[0].ID, Verb: mailbox.Ack}
+
+	stuck, proceed := make(chan struct{}), make(chan struct{})
+	c.router.store.Commit(nil, func(error) {
+		close(stuck)
+		<-proceed
+	})
+	<-stuck
+	answers := make(chan error, 3)
+	answer := func(err error) { answers <- err }
+	p.Settle(mailbox.Settlement{ID: ack.ID, Verb: mailbox.Remove}, nil)
+	p.Settle(ack, answer)
+	_, served := m.Waiters(t.Context())
+	abandoned := p.Abandon("jobs", actors.KeepReferrers)
+	p.Settle(ack, answer)
+	m.Settle(ack, answer)
+	early := len(answers)
+	close(proceed)
+
+	if check(t, errors.Join(served, abandoned)); early > 0 {
+		t.Errorf("%d answers came before the sync", early)
+	}
+	for range cap(answers) {
+		if err := <-answers; !errors.Is(err, mailbox.ErrNoMessage) && !errors.Is(err, mailbox.ErrNoMailbox) {
+			t.Errorf("got %v", err)
+		}
+	}
+}

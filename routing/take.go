@@ -1,6 +1,7 @@
 package routing
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"time"
@@ -138,10 +139,11 @@ func (s *Session) Settle(ctx context.Context, how mailbox.Settlement) error {
 func (p Pipeline) Settle(how mailbox.Settlement, done func(error)) {
 	m, err := p.session.owner(how.ID)
 	switch {
+	case err != nil && done == nil:
+	case m == nil: // once the abandon is durable, if that is why
+		p.Sync(func(failure error) { done(cmp.Or(failure, err)) })
 	case err != nil:
-		if done != nil {
-			done(err)
-		}
+		done(err)
 	case p.window == nil: // acks must not queue behind large puts
 		m.Settle(how, done)
 	default:
