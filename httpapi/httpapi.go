@@ -3,7 +3,9 @@
 package httpapi
 
 import (
+	"context"
 	"log/slog"
+	"net"
 	"net/http"
 
 	"github.com/lyra-mq/lyra/httpapi/internal/console"
@@ -46,6 +48,12 @@ func New(config Config) http.Handler {
 	mqs.Register(mux, config.MQSRust)
 	keuss.Register(mux, config.Namespaces)
 	return mux
+}
+
+// ConnContext is for the http.Server's field of that name. Without it, a Keuss pop
+// can lose its message to a client that has hung up.
+func ConnContext(ctx context.Context, conn net.Conn) context.Context {
+	return web.WithSocket(ctx, conn)
 }
 
 // health answers with the word that mqs's client looks for.

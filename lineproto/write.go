@@ -44,9 +44,11 @@ func (o *output) run() {
 		o.room.Signal()
 		o.mu.Unlock()
 
+		acking := slices.ContainsFunc(parcels, parcel.ackedByWriting)
+		closed := acking && o.connection.peerClosed()
 		err := o.write(text, parcels)
-		if err == nil && o.connection.hungUp.Load() && slices.ContainsFunc(parcels, parcel.ackedByWriting) {
-			err = checkStillReading(o.connection.conn)
+		if err == nil && (closed || acking && o.connection.hungUp.Load()) {
+			err = checkStillReading(o.connection.socket())
 		}
 		for _, p := range parcels {
 			p.written(err)
@@ -102,13 +104,23 @@ func (c *connection) flushOver(size int, b []byte) ([]byte, error) {
 
 func (p parcel) ackedByWriting() bool { return !p.consumer.manualAck }
 
+func (c *connection) socket() net.Conn {
+	if secure, ok := c.conn.(*tls.Conn); ok {
+		return secure.NetConn()
+	}
+	return c.conn
+}
+
+// peerClosed sees a hang-up that the reader has not come to, if the listener can tell.
+func (c *connection) peerClosed() bool {
+	socket, ok := c.socket().(interface{ PeerClosed() bool })
+	return ok && socket.PeerClosed()
+}
+
 // checkStillReading follows a write to a client that has closed its side. The
 // write succeeds whether or not anyone is left to read it. If nobody is, a
 // reset comes back, and fails the next write, even one of nothing.
 func checkStillReading(conn net.Conn) error {
-	if secure, ok := conn.(*tls.Conn); ok {
-		conn = secure.NetConn()
-	}
 	time.Sleep(resetTime)
 	_, err := conn.Write(nil)
 	return err

@@ -23,6 +23,7 @@ func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
 			MQSRust: a.config.MQSDialect == "rust", Namespaces: a.config.Namespaces,
 		}),
 		BaseContext:    func(net.Listener) context.Context { return ctx },
+		ConnContext:    httpapi.ConnContext,
 		ReadTimeout:    a.config.Limits.RequestTimeout,
 		IdleTimeout:    httpIdleTimeout,
 		MaxHeaderBytes: 2 * a.config.Limits.HeaderBytes,

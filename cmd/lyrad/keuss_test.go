@@ -2,7 +2,11 @@ package main_test
 
 import (
 	"fmt"
+	"io"
 	"net"
+	"runtime"
+	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
@@ -49,5 +53,47 @@ func TestKeussPauseAndResumeReachGroupsOnOtherAgents(t *testing.T) {
 		agenttest.Eventually(t, "the group has the "+verb, func() bool {
 			return agenttest.Get[struct{ Paused bool }](b, "/q/default/news/status?group=far").Paused == (verb == "pause")
 		})
+	}
+}
+
+func TestKeussPopSparesTheMessageOfAClientThatLeftUnnoticed(t *testing.T) {
+	t.Parallel()
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux tells of a hang-up behind unread bytes")
+	}
+	const health = "GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n"
+	a := agenttest.Start(t)
+	for i, header := range []string{"", "Pragma: no-cache\r\n"} { // the second is for net/http's server
+		name := fmt.Sprint("jobs", i)
+		pop := "GET /q/default/" + name + " HTTP/1.1\r\nHost: localhost\r\n" + header + "\r\n"
+		kept := func(n int) {
+			t.Helper()
+			agenttest.Eventually(t, "the pops have ended", func() bool { s := a.Stats(name); return s.Leased+s.Waiters == 0 })
+			if got := len(a.Messages(name)); got != n {
+				t.Fatalf("%q: %d of %d messages are left", pop, got, n)
+			}
+		}
+
+		// The hang-up is behind more requests than the agent reads ahead.
+		a.Want(200, "POST", "/mailbox/"+name, "")
+		conn := dialPort(t, a.HTTPPort)
+		_, _ = io.WriteString(conn, pop)
+		agenttest.Eventually(t, "the pop waits", func() bool { return a.Stats(name).Waiters == 1 })
+		_, _ = io.WriteString(conn, strings.Repeat(health, 300))
+		noError(t, conn.Close())
+		a.Want(200, "PUT", "/q/default/"+name, "kept")
+		kept(1)
+
+		// Clients gave up while the agent stalled.
+		a.Want(200, "PUT", "/mailbox/"+name, "["+strings.Repeat("{},", 18)+"{}]")
+		a.Freeze()
+		for range 20 {
+			conn := dialPort(t, a.HTTPPort)
+			_, _ = io.WriteString(conn, pop)
+			noError(t, conn.Close())
+		}
+		a.Signal(syscall.SIGCONT)
+		a.Want(204, "GET", "/mailbox/:default?wait=0.5", "") // time for them to begin
+		kept(20)
 	}
 }

@@ -1,6 +1,10 @@
 package main_test
 
 import (
+	"io"
+	"runtime"
+	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
@@ -17,4 +21,27 @@ func TestLineKeepsItsPromisesThroughAKill(t *testing.T) {
 	a.Start()
 	// The delivery that the kill cut short was never written down, so it is not counted.
 	pairDial(t, a.LinePort).do("m3 publish e new\nc consume q\n", "c ok m2 event=e,retry=1 held\nc ok m3 event=e new\n")
+}
+
+func TestLineConsumerThatLeftDuringAStallTakesNothingWithIt(t *testing.T) {
+	t.Parallel()
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux tells of a hang-up behind unread bytes")
+	}
+	a := agenttest.Start(t)
+	a.Want(200, "POST", "/mailbox/jobs", "")
+	a.Want(200, "PUT", "/mailbox/jobs", "body=kept")
+	a.Freeze()
+	conn := dialPort(t, a.LinePort)
+	_, _ = io.WriteString(conn, "c consume jobs\n"+strings.Repeat("a ack c m\n", 3000)) // which keep the reader from the end
+	noError(t, conn.Close())
+	a.Signal(syscall.SIGCONT)
+	agenttest.Eventually(t, "the consumer has had the message, and gone", func() bool {
+		s := agenttest.Get[struct {
+			Leased int
+			Totals struct{ Takes int }
+		}](a, "/mailbox/jobs/stats")
+		return s.Totals.Takes > 0 && s.Leased == 0
+	})
+	comesToHold(t, a, "jobs", "kept")
 }

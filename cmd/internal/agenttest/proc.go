@@ -5,6 +5,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -16,6 +17,15 @@ func procFields(t testing.TB, pid int, file, after string) []string {
 	}
 	_, rest, _ := strings.Cut(string(text), after)
 	return strings.Fields(rest)
+}
+
+// Freeze sends SIGSTOP, and waits until every thread has stopped.
+func (a *Agent) Freeze() {
+	a.Signal(syscall.SIGSTOP)
+	var status syscall.WaitStatus
+	if _, err := syscall.Wait4(a.PID(), &status, syscall.WUNTRACED, nil); err != nil || !status.Stopped() {
+		a.t.Fatalf("the agent did not stop: %v, %v", status, err)
+	}
 }
 
 // Memory returns a figure of a process's in bytes: VmRSS, or VmHWM for its peak.

@@ -38,6 +38,9 @@ func (s *Server) Rest() net.Listener { return s.rest }
 // ServeConn returns when the connection is finished, here or in net/http.
 // Requests' contexts end with ctx.
 func (s *Server) ServeConn(ctx context.Context, conn net.Conn) {
+	if s.Full.ConnContext != nil {
+		ctx = s.Full.ConnContext(ctx, conn)
+	}
 	c := &connection{server: s, conn: conn, in: bufio.NewReaderSize(conn, maxRequest)}
 	if !c.serve(ctx) {
 		return
@@ -90,6 +93,9 @@ func (p *passedConn) Read(b []byte) (int, error) {
 	p.unread = p.unread[n:]
 	return n, nil
 }
+
+// NetConn is as in tls.Conn.
+func (p *passedConn) NetConn() net.Conn { return p.Conn }
 
 // CloseWrite lets net/http end a refused upload without a reset.
 func (p *passedConn) CloseWrite() error {

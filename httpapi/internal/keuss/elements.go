@@ -98,7 +98,10 @@ func (a *api) get(c *web.Call, q routing.Queue) error {
 	h["x-ks-id"] = []string{d.ID.String()}
 	h["x-ks-tries"] = []string{strconv.FormatInt(int64(d.Tries)+int64(d.Deliveries)-1, 10)}
 	h["x-ks-mature"] = []string{stamp(d.ReadyAt)}
-	if err := c.DeliverBody(d); err != nil || !pop {
+	if !pop {
+		return c.DeliverBody(d)
+	}
+	if err := c.DeliverBodySurely(d); err != nil {
 		return err
 	}
 	return c.Session.Settle(c.Durably(), mailbox.Settlement{ID: d.ID, Verb: mailbox.Ack, Delivery: d.Deliveries})
