@@ -121,8 +121,11 @@ func stop(conn *connection, flow *call, unseen []mailbox.Delivery) error {
 // does not wait for the disk. An ack that fails means another delivery.
 func (k *consumer) work(ctx context.Context, d *Delivery) {
 	t, f := wire.Ack, leaseOf(d.id, d.number)
-	if k.handle(ctx, d) != nil {
-		t, f.Has, f.Delay = wire.Nack, f.Has|wire.Delay, backoff(firstRetry, lastRetry, d.number)
+	failure := k.handle(ctx, d)
+	if delay := d.nacked.Load(); delay != nil { // again, as its context may have ended
+		t, f = wire.Nack, d.nack(*delay)
+	} else if failure != nil {
+		t, f = wire.Nack, d.nack(backoff(firstRetry, lastRetry, d.number))
 	}
 	settled := &call{replies: make(chan reply, 1)}
 	err := d.conn.start(ctx, settled, t, f)

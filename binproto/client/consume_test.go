@@ -57,6 +57,21 @@ func TestConsumeHoldsNoMoreThanItRunsAndFinishesItsJobs(t *testing.T) {
 	})
 }
 
+func TestAHandlersNackCountsThoughItsContextHasEnded(t *testing.T) {
+	ctx, a, c := start(t)
+	put(t, c, 1)
+	consuming, stop := context.WithCancel(ctx)
+	is(t, c.Consume(consuming, "jobs", 1, func(_ context.Context, d *client.Delivery) error {
+		stop()
+		_ = d.Nack(consuming, time.Hour)
+		return nil
+	}), context.Canceled)
+	stop()
+	if stats := a.Stats("jobs"); stats.Delayed != 1 || time.Until(stats.NextDue) < time.Hour/2 {
+		t.Errorf("got %+v", stats)
+	}
+}
+
 func TestStoppingABusyConsumeCountsNoUnseenDelivery(t *testing.T) {
 	ctx, a, c := start(t)
 	put(t, c, 2000)

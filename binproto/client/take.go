@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/lyra-mq/lyra/binproto/internal/wire"
@@ -24,6 +25,8 @@ type Delivery struct {
 	conn   *connection
 	id     mailbox.ID
 	number int
+	// nacked is the delay of a call of Nack, whether or not that reached the agent.
+	nacked atomic.Pointer[time.Duration]
 }
 
 func (c *connection) delivery(d mailbox.Delivery) *Delivery {
@@ -65,9 +68,14 @@ func (d *Delivery) Ack(ctx context.Context) error {
 
 // Nack puts the message back in its old place, to be delivered again after delay.
 func (d *Delivery) Nack(ctx context.Context, delay time.Duration) error {
+	d.nacked.Store(&delay)
+	return d.settle(ctx, wire.Nack, d.nack(delay))
+}
+
+func (d *Delivery) nack(delay time.Duration) *wire.Fields {
 	f := leaseOf(d.id, d.number)
 	f.Has, f.Delay = f.Has|wire.Delay, finite(delay)
-	return d.settle(ctx, wire.Nack, f)
+	return f
 }
 
 func (d *Delivery) settle(ctx context.Context, t wire.Type, f *wire.Fields) error {
