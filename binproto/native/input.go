@@ -155,7 +155,7 @@ func (in *input) allow(r *request, size int64) error {
 	if r.Type.IsVega() {
 		size = min(size+in.slack(), in.limit(r.Type))
 	}
-	release, err := r.tenant.session.Reserve(in.conn.ctx, int(max(size-in.reserved, routing.SmallRequest+1)))
+	release, err := r.tenant.session.Reserve(in.conn.stopping, int(max(size-in.reserved, routing.SmallRequest+1)))
 	if err == nil {
 		in.reserved, in.releases = size, append(in.releases, release)
 	}

@@ -127,6 +127,27 @@ func TestAHalfSentFrameEndsItsConnection(t *testing.T) {
 	wantDropped(t, conn)
 }
 
+func TestALargeRequestThatArrivedWholeOutlastsItsConnection(t *testing.T) {
+	a, _ := startWithJobs(t)
+	other, err := a.Router.Open(t.Context(), routing.Login{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	release, err := other.Reserve(t.Context(), 1<<30) // all the room, until the connection has ended
+	if err != nil {
+		t.Fatal(err)
+	}
+	conn := dialTCP(t, a)
+	s := newPeer(t, conn).open()
+	s.send(38, 1, object{"Name": "jobs", "Wait": "1h"})
+	awaitWaiters(t, a, 1)
+	s.send(37, 2, object{"Name": "jobs", "Messages": []object{{"body": make([]byte, 100_000)}}})
+	_ = conn.(*net.TCPConn).CloseWrite()
+	awaitWaiters(t, a, 0)
+	release()
+	nativetest.Until(t, "it is stored", func() bool { return a.Stats("jobs").Ready == 1 })
+}
+
 func TestAStrangerMustLogInInTime(t *testing.T) {
 	config := withUsers(t)
 	config.Limits = mailbox.DefaultLimits()
