@@ -135,7 +135,7 @@ func (l *lineLoader) sendBatch(ctx context.Context, batch []textlines.Line) erro
 		case err == nil:
 			l.count(part, receipt)
 			batch = batch[len(part):]
-		case agentapi.Uncertain(err):
+		case agentapi.Uncertain(err), l.request.Mailbox == ":publish" && dependsOnBatch(err): // other subscribers keep their copies
 			l.Uncertain = len(part)
 			return err
 		case !dependsOnBatch(err):
