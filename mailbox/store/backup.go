@@ -52,8 +52,10 @@ func (b *Backup) checkpoint() error {
 	if err == nil {
 		err = errors.Join(copied.verifyCommits(db, confirmed), db.Close())
 	}
-	if err != nil {
-		return fmt.Errorf("the copy for the backup: %w", err)
+	if errors.Is(err, ErrDamaged) {
+		return s.outrunDamage(err)
+	} else if err != nil {
+		return err
 	}
 	for i, name := range append([]string{formatFile}, names...) {
 		if i > 0 {
@@ -66,6 +68,17 @@ func (b *Backup) checkpoint() error {
 		b.files = append(b.files, &tar.Header{Name: name, Size: info.Size(), Mode: 0o600, Format: tar.FormatGNU})
 	}
 	return nil
+}
+
+// outrunDamage writes what the logs hold to tables, while memory still has it.
+// To exit, as for other damage, would throw the only good copy away.
+func (s *Store) outrunDamage(damage error) error {
+	if err := s.db.Flush(); err != nil {
+		s.Fail(err)
+		return errFailed
+	}
+	s.opts.Log.Error("a backup found damage in the log, which has been replaced from memory; check the disk", "damage", damage)
+	return fmt.Errorf("%w; the log has been replaced from memory, so back up again, and check the disk", damage)
 }
 
 func (b *Backup) source(name string) string {

@@ -119,15 +119,18 @@ func TestABadBackupRestoresNothing(t *testing.T) {
 	}
 }
 
-func TestADamagedLogMakesNoBackup(t *testing.T) {
+func TestABackupReportsADamagedLogAndTheNextIsWhole(t *testing.T) {
 	s := open(t, Options{})
 	fill(t, s, 1, 40, 300)
 	flip(t, s.path(dbDir+"/*.log"), func([]byte) int { return 2000 })
 	if _, err := s.Backup(); !errors.Is(err, ErrDamaged) {
 		t.Fatalf("got %v, want a report of damage", err)
 	}
-	must(t, s.db.Flush()) // memory still has it all
-	backupOf(t, s)
+	opts := Options{Dir: t.TempDir()}
+	must(t, Restore(bytes.NewReader(backupOf(t, s)), opts))
+	if n, err := open(t, opts).checkMailbox(1); n != 40 || err != nil {
+		t.Errorf("the next backup has %d messages, %v", n, err)
+	}
 }
 
 func TestDamageBetweenARestoreAndTheFirstStartIsReported(t *testing.T) {
