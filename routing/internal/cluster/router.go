@@ -133,7 +133,7 @@ func (e *envelope) happen(r *router) {
 	}
 	p := r.directory.peers[e.From.Identity]
 	// Its own word comes before the gossip. A restore can set its clock, and so its Boot, back.
-	if p == nil || e.From.Boot > p.Boot || e.From.Boot < p.Boot && p.state != Alive {
+	if p == nil || e.From.Boot > p.Boot || e.From.Boot < p.Boot && p.state != Alive && r.isMember(e.From) {
 		p = r.welcome(p, e.From)
 		p.vouchedBy = time.Now().Add(vouchWithin)
 	}

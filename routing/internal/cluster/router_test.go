@@ -40,6 +40,8 @@ func TestARestoredAgentIsWelcomeThoughItsBootIsLower(t *testing.T) {
 	want("while the higher one runs", last, Alive)
 	tick{}.happen(r)
 	want("without memberlist's word", last, Dead)
+	hear(card{Identity: "other", Boot: 1})
+	want("after a late word from a run that has ended", last, Dead)
 	hear(restored)
 	tick{}.happen(r)
 	want("in the end", restored, Alive)
