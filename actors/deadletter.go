@@ -14,7 +14,7 @@ func (c *core) buryDead() {
 		target := source.registry.Lookup(source.Settings().DeadLetter)
 		var old parcel
 		if c.pack(&old, view, true); len(old.deliveries) == 0 {
-			c.state.Moved(c.now.Time, view, false) // at once, or the removal that pack has sent would be refused
+			c.state.Moved(c.now.Time, view, true) // it left the disk in an earlier move, of which word was lost
 			continue
 		} else if target == nil {
 			moved(nil, mailbox.ErrNoMailbox)

@@ -40,8 +40,8 @@ func (s *State) Settle(now Time, how Settlement) error {
 	switch {
 	case e == nil || e.status == unsynced:
 		return ErrNoMessage.With("%s", how.ID)
-	case e.status == moving && how.Verb >= Remove: // too late: its copy would outlast it
-		return ErrNoMessage.With("%s is moving to the dead-letter mailbox", how.ID)
+	case e.status == moving && how.Verb >= Remove: // its copy may outlast it
+		return ErrUnavailable.With("%s is moving to the dead-letter mailbox; try again", how.ID)
 	case how.Delivery != 0 && (how.Delivery != int(e.deliveries) || e.status != leased):
 		return ErrStale.With("delivery %d of %s is not the current one", how.Delivery, how.ID)
 	case how.Verb == RemoveUnleased && e.status == leased:

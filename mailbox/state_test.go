@@ -146,27 +146,27 @@ func TestAQuickJobCostsNoExtraWrite(t *testing.T) {
 	}
 }
 
-func TestADeadLetterOnItsWayCannotBeRemoved(t *testing.T) {
+func withMovingLetter(t *testing.T) (*State, View) {
 	s := NewState(0, Settings{MaxDeliveries: 1, DeadLetter: "dead"})
 	put(t, s, bodies("a"))
 	s.Wait(&Waiter{Max: 1})
 	dispatch(s, 0)
 	settle(t, s, 0, Nack, 1)
 	letter, _ := s.NextDeadLetter(0)
-	if err := s.Settle(0, Settlement{ID: NewID(0, 0, 1), Verb: Remove}); !errors.Is(err, ErrNoMessage) {
-		t.Fatalf("got %v, though its copy will arrive", err)
+	return s, letter
+}
+
+func TestADeadLetterOnItsWayCannotBeRemoved(t *testing.T) {
+	s, letter := withMovingLetter(t)
+	if err := s.Settle(0, Settlement{ID: NewID(0, 0, 1), Verb: Remove}); !errors.Is(err, ErrUnavailable) {
+		t.Fatalf("got %v, though its copy may arrive", err)
 	}
 	s.Moved(0, letter, false)
 	settle(t, s, 0, Remove, 1)
 }
 
 func TestARefusedDeadLetterStaysAndIsRetried(t *testing.T) {
-	s := NewState(0, Settings{MaxDeliveries: 1, DeadLetter: "dead"})
-	put(t, s, bodies("a"))
-	s.Wait(&Waiter{Max: 1})
-	dispatch(s, 0)
-	settle(t, s, 0, Nack, 1)
-	letter, _ := s.NextDeadLetter(0)
+	s, letter := withMovingLetter(t)
 	s.Moved(0, letter, false)
 	if _, again := s.NextDeadLetter(0); again || s.Summary().Delayed != 1 || s.NextDeadline() != Time(moveRetry) {
 		t.Fatalf("after a refusal: %+v, next deadline %d", s.Summary(), s.NextDeadline())
