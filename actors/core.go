@@ -137,8 +137,10 @@ func (c *core) flush() {
 	c.closeReader()
 	c.shareCache()
 	c.publish() // before any answer: whoever has one may ask for Stats next
-	if c.state.Unused(c.now.Time) {
-		c.mailbox.registry.abandonIfIdle(c.mailbox)
+	if r := c.mailbox.registry; r.draining.Load() {
+		c.state.Keep(c.now.Time, keepAfterRestart)
+	} else if c.state.Unused(c.now.Time) {
+		r.abandonIfIdle(c.mailbox)
 	}
 	c.handOver()
 	c.answer()

@@ -45,11 +45,12 @@ type Registry struct {
 	root       *actor.RootContext
 	dispatcher dispatcher
 
-	cached  atomic.Int64 // bytes, in all caches
-	inHand  atomic.Int64 // bytes in memory, in all Parcels
-	waiters atomic.Int64
-	holders atomic.Uint64
-	running sync.WaitGroup
+	cached   atomic.Int64 // bytes, in all caches
+	inHand   atomic.Int64 // bytes in memory, in all Parcels
+	waiters  atomic.Int64
+	holders  atomic.Uint64
+	running  sync.WaitGroup
+	draining atomic.Bool
 
 	// Callers read large messages themselves, and must be done before the store closes.
 	readers    sync.RWMutex
@@ -112,6 +113,10 @@ func (r *Registry) load() error {
 	}
 	return r.store.Sync(b)
 }
+
+// Drain says that the agent is about to drop its clients. No mailbox counts as
+// unused from then on: its consumers have not left of their own accord.
+func (r *Registry) Drain() { r.draining.Store(true) }
 
 // Close writes down the leases, fails the waiters, and stops every actor.
 // The store stays open.

@@ -69,12 +69,15 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	}
 	a.greet()
 	a.rest.worked() // loading leaves garbage too
+	open, closeDoors := context.WithCancel(context.WithoutCancel(ctx))
 	var serving sync.WaitGroup
 	for _, d := range a.doors {
-		serving.Go(func() { d.serve(ctx, d.port) })
+		serving.Go(func() { d.serve(open, d.port) })
 	}
 	<-ctx.Done()
 	log.Info("stopping")
+	a.router.Drain()
+	closeDoors()
 	serving.Wait()
 	a.backups.Wait()
 	return nil

@@ -45,3 +45,15 @@ func TestLineConsumerThatLeftDuringAStallTakesNothingWithIt(t *testing.T) {
 	})
 	comesToHold(t, a, "jobs", "kept")
 }
+
+func TestACleanStopDoesNotMakeAQueueUnused(t *testing.T) {
+	t.Parallel()
+	a := agenttest.Start(t)
+	a.Want(200, "POST", "/mailbox/q", "")
+	pairDial(t, a.LinePort).do("c consume q --manual-ack --delete-queue-when-unused\np ping\n",
+		"c ok --update q --delete-queue-when-unused --manual-ack\np ok \n")
+	a.Want(200, "PUT", "/mailbox/q", "body=kept")
+	a.Stop()
+	a.Start()
+	comesToHold(t, a, "q", "kept")
+}
