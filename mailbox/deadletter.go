@@ -38,7 +38,7 @@ func (s *State) reprieve(now Time) {
 	s.graveyard.queue, s.graveyard.retryAt = nil, 0
 	for _, item := range queue {
 		if s.isDoomed(item) {
-			s.requeue(now, s.index.find(item.seq), 0)
+			s.requeue(now, s.index.find(item.seq), s.redelayed[item.seq])
 		}
 	}
 }
@@ -71,6 +71,6 @@ func (s *State) Moved(now Time, letter View, arrived bool) {
 		s.remove(now, e)
 	default:
 		s.graveyard.retryAt = now.Add(moveRetry)
-		s.requeue(now, e, 0)
+		s.requeue(now, e, s.redelayed[letter.Seq])
 	}
 }

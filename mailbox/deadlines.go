@@ -25,7 +25,7 @@ func (s *State) Advance(now Time) {
 	for n := 0; n < expiryStep && s.nextExpiry() <= now; n++ {
 		e := s.index.first(s.retained)
 		s.retained = e.seq() + 1
-		if e.status != leased && e.status != moving {
+		if e.status != leased && e.status != doomed && e.status != moving {
 			s.expire(now, e)
 		}
 	}

@@ -274,3 +274,36 @@ func TestALetterThatIsAlwaysRefusedHoldsUpNoOther(t *testing.T) {
 		t.Errorf("got %+v, want the small one moved", got.Counts)
 	}
 }
+
+// As after a restart, both come due in one step.
+func TestRetentionSparesAMessageThatIsOutOfDeliveries(t *testing.T) {
+	s := NewState(0, Settings{Retention: time.Hour, MaxDeliveries: 1, DeadLetter: "dead"})
+	put(t, s, bodies("a"))
+	s.Wait(&Waiter{Max: 1})
+	dispatch(s, 0)
+	later := Time(2 * time.Hour)
+	s.Advance(later)
+	if _, ok := s.NextDeadLetter(later); !ok {
+		t.Fatalf("it is no dead letter: %+v", s.Summary())
+	}
+}
+
+func TestAReprievedMessageKeepsTheDelayOfItsLastNack(t *testing.T) {
+	for _, moving := range []bool{false, true} {
+		s := NewState(0, Settings{MaxDeliveries: 1, DeadLetter: "dead"})
+		put(t, s, bodies("a"))
+		s.Wait(&Waiter{Max: 1})
+		dispatch(s, 0)
+		err := s.Settle(0, Settlement{ID: NewID(0, 0, 1), Verb: Nack, For: time.Hour})
+		var letter View
+		if moving {
+			letter, _ = s.NextDeadLetter(0)
+		}
+		if s.Configure(0, Settings{}); moving {
+			s.Moved(0, letter, false)
+		}
+		if err != nil || s.Summary().Ready != 0 || s.NextDeadline() != Time(time.Hour) {
+			t.Errorf("moving %t: %v, %+v", moving, err, s.Summary())
+		}
+	}
+}
