@@ -4,6 +4,7 @@ import (
 	"errors"
 	"strings"
 	"sync"
+	"time"
 	"unsafe"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -54,6 +55,7 @@ func (c *connection) auth(r request, answer *reply) error {
 		if err := c.login(user, password); err != nil {
 			return err
 		}
+		c.writeBy(time.Time{})
 	} else if c.server.router.NeedsLogin() {
 		return malformed("already-logged-in", "a connection logs in once")
 	}

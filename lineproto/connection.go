@@ -50,7 +50,9 @@ func (c *connection) serve() {
 	defer c.cancel()
 	defer context.AfterFunc(c.ctx, c.interrupt)()
 	defer c.in.giveRoomBack()
-	if !c.server.router.NeedsLogin() {
+	if c.server.router.NeedsLogin() { // a stranger must not stay by not reading its refusals
+		c.writeBy(c.in.loginBy.Add(stopGrace))
+	} else {
 		_ = c.login("", "")
 	}
 	var writer sync.WaitGroup
@@ -81,6 +83,13 @@ func (c *connection) interrupt() {
 	_ = c.conn.SetWriteDeadline(time.Now().Add(stopGrace))
 }
 
+// writeBy does not undo interrupt.
+func (c *connection) writeBy(deadline time.Time) {
+	if _ = c.conn.SetWriteDeadline(deadline); c.ctx.Err() != nil {
+		c.interrupt()
+	}
+}
+
 // looksLikeHTTP spots a browser that a web page has aimed at this port, with
 // requests of its choosing in the body.
 func looksLikeHTTP(line string) bool {
@@ -108,9 +117,7 @@ func (c *connection) login(user, password string) (err error) {
 // finish lets everything that was sent take effect, and be answered, before
 // the disconnect does. The client may have closed only its own side.
 func (c *connection) finish(writer *sync.WaitGroup) {
-	if _ = c.conn.SetWriteDeadline(time.Now().Add(c.server.router.Limits().RequestTimeout)); c.ctx.Err() != nil {
-		c.interrupt()
-	}
+	c.writeBy(time.Now().Add(c.server.router.Limits().RequestTimeout))
 	if c.session != nil {
 		defer c.session.Close()
 		c.pipeline.Drain() // the messages that its own requests set going are then on their way

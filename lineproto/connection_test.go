@@ -209,6 +209,15 @@ func TestLoginMustComeSoonAndInShortLines(t *testing.T) {
 	member.wantQuiet()
 }
 
+func TestStrangerThatDoesNotReadIsDropped(t *testing.T) {
+	a := agent{users: users, limits: func(l *mailbox.Limits) { l.RequestTimeout = 3 * time.Second }}.start(t)
+	member, stranger := a.dial(), a.dial()
+	member.do("a", "auth", "ann secret")
+	// The server stops reading long before the last of these, and goes on only to close.
+	stranger.write(strings.Repeat(strings.Repeat("x", 250)+" ping\n", 100_000))
+	member.wantQuiet()
+}
+
 type logLines chan string
 
 func (l logLines) Write(p []byte) (int, error) {
