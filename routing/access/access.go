@@ -19,7 +19,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// failureDelay slows guessing without using the processor. It also covers most
+// failureDelay slows a client that keeps a wrong password. It also covers most
 // of a hash's time, which would tell a user that exists from one that does not.
 const failureDelay = 300 * time.Millisecond
 
