@@ -69,7 +69,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	}
 	a.greet()
 	a.rest.worked() // loading leaves garbage too
-	open, closeDoors := context.WithCancel(context.WithoutCancel(ctx))
+	open, closeDoors := context.WithCancelCause(context.WithoutCancel(ctx))
 	var serving sync.WaitGroup
 	for _, d := range a.doors {
 		serving.Go(func() { d.serve(open, d.port) })
@@ -77,7 +77,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	<-ctx.Done()
 	log.Info("stopping")
 	a.router.Drain()
-	closeDoors()
+	closeDoors(context.Cause(ctx))
 	serving.Wait()
 	a.backups.Wait()
 	return nil
