@@ -192,8 +192,7 @@ func TestDeletedQueueLeavesNoMessagesWithAClientThatDoesNotRead(t *testing.T) {
 	a := agent{}.start(t)
 	stalled, other := a.dial(), a.dial()
 	stalled.do("c", "consume", "q e")
-	stalled.send("p ping %s", strings.Repeat(kilobyte, 1000))
-	must(stalled.in.Peek(1)) // the writer is in a write that cannot end
+	stalled.stall()
 	other.fill(10, "job")
 	other.send("v _eval %s", unwritten)
 	other.want("v ok 10")

@@ -16,6 +16,14 @@ func (a *agent) put(queue string, m mailbox.Message) {
 	must(a.session().Put(a.t.Context(), routing.Put{Mailbox: queue, Messages: []*mailbox.Message{&m}, Create: true}))
 }
 
+// stall leaves the server in a write that cannot end until the client reads the ping's data back.
+func (c *client) stall() (ping string) {
+	ping = strings.Repeat(kilobyte, 1000)
+	c.send("p ping %s", ping)
+	must(c.in.Peek(1))
+	return ping
+}
+
 // starved starts an agent in which a client that does not read has all the memory for consumers.
 func starved(t *testing.T) *agent {
 	const all, consumers = 32 << 20, 40
@@ -24,8 +32,7 @@ func starved(t *testing.T) *agent {
 	for i := range consumers {
 		stalled.do(fmt.Sprint("c", i), "consume", fmt.Sprintf("hog%d h", i))
 	}
-	stalled.send("p ping %s", strings.Repeat(kilobyte, 1000))
-	must(stalled.in.Peek(1)) // the writer is in a write that cannot end
+	stalled.stall()
 	m := mailbox.Message{Label: "m", Topic: "h"}
 	a.dial().do("m", "publish", "h "+strings.Repeat("x", 1<<20-m.Size()))
 	eventually(t, "each consumer has a message", func() bool { return a.router.Figures().Totals.Takes == consumers })
@@ -76,10 +83,9 @@ func TestConsumersGoOnWhileOthersHoldAllTheMemory(t *testing.T) {
 
 func TestMessageThatGoesBeforeItIsFetchedIsLeftOut(t *testing.T) {
 	a := starved(t)
-	c, ping := a.dial(), strings.Repeat(kilobyte, 1000)
+	c := a.dial()
 	c.do("c", "consume", "q")
-	c.send("p ping %s", ping)
-	must(c.in.Peek(1))
+	ping := c.stall()
 	a.put("q", mailbox.Message{Label: "gone"})
 	a.put("q", mailbox.Message{Label: "kept"})
 	a.removeFirst("q")

@@ -241,15 +241,21 @@ func TestLimits(t *testing.T) {
 	check(t, err)
 }
 
-func TestAPipelineStopsWhileTheDiskIsBehind(t *testing.T) {
-	c := startClient(t, store.Options{}, Config{})
-	c.make("jobs")
+// stallDisk holds up every commit until proceed is closed.
+func (c client) stallDisk() chan<- struct{} {
 	stuck, proceed := make(chan struct{}), make(chan struct{})
 	c.router.store.Commit(nil, func(error) {
 		close(stuck)
 		<-proceed
 	})
 	<-stuck
+	return proceed
+}
+
+func TestAPipelineStopsWhileTheDiskIsBehind(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{})
+	c.make("jobs")
+	proceed := c.stallDisk()
 
 	const size, total = 64 << 10, 200
 	p, body := c.Pipeline(), make([]byte, size)
@@ -329,12 +335,7 @@ func TestThatAMessageHasGoneIsToldOnlyAfterTheSync(t *testing.T) {
 	m, p := c.router.registry.Lookup("jobs"), c.Pipeline()
 	ack := mailbox.Settlement{ID: taken[0].ID, Verb: mailbox.Ack}
 
-	stuck, proceed := make(chan struct{}), make(chan struct{})
-	c.router.store.Commit(nil, func(error) {
-		close(stuck)
-		<-proceed
-	})
-	<-stuck
+	proceed := c.stallDisk()
 	answers := make(chan error, 3)
 	answer := func(err error) { answers <- err }
 	p.Settle(mailbox.Settlement{ID: ack.ID, Verb: mailbox.Remove}, nil)

@@ -3,10 +3,8 @@ package main_test
 import (
 	"bytes"
 	"encoding/binary"
-	"fmt"
 	"io"
 	"net"
-	"os/exec"
 	"slices"
 	"strings"
 	"sync"
@@ -23,14 +21,8 @@ const (
 	binprotoHello = "ANB\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00"
 )
 
-// binprotoCapped starts an agent with 1 GiB. The floods are larger, so one that held them would die.
 func binprotoCapped(t *testing.T) *agenttest.Agent {
-	if _, err := exec.LookPath("prlimit"); err != nil {
-		t.Skip("this test needs prlimit")
-	}
-	a := agenttest.New(t)
-	a.Plain, a.Wrapper = true, []string{"prlimit", fmt.Sprint("--data=", 1<<30)}
-	a.Start()
+	a := startCapped(t)
 	a.Want(200, "POST", "/mailbox/full", `{"max_messages":0}`)
 	return a
 }

@@ -2,8 +2,6 @@ package main_test
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -11,11 +9,7 @@ import (
 )
 
 func exchangeConfig(t *testing.T, text string) string {
-	path := filepath.Join(t.TempDir(), "lyra.toml")
-	if err := os.WriteFile(path, []byte("\uFEFF"+strings.ReplaceAll(text, "\n", "\r\n")), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	return path
+	return tempFile(t, "lyra.toml", "\uFEFF"+strings.ReplaceAll(text, "\n", "\r\n"))
 }
 
 // exchangeFill sends the numbers from 0 to n-1 through mqs.

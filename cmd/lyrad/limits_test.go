@@ -58,15 +58,20 @@ func TestAStartedRequestMustFinish(t *testing.T) {
 	}
 }
 
-// The flood is several times the cap, so an agent that held it would die.
-func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
+// startCapped starts an agent with 1 GiB. The floods are larger, so one that held them would die.
+func startCapped(t *testing.T) *agenttest.Agent {
 	if _, err := exec.LookPath("prlimit"); err != nil {
 		t.Skip("this test needs prlimit")
 	}
-	const memoryCap, size = 1 << 30, 15 << 20
 	a := agenttest.New(t)
-	a.Plain, a.Wrapper = true, []string{"prlimit", fmt.Sprint("--data=", memoryCap)}
+	a.Plain, a.Wrapper = true, []string{"prlimit", fmt.Sprint("--data=", 1<<30)}
 	a.Start()
+	return a
+}
+
+func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
+	const size = 15 << 20
+	a := startCapped(t)
 	a.Want(200, "POST", "/mailbox/refusing", `{"max_messages":0}`)
 	a.Want(200, "POST", "/mailbox/large", "")
 	large := bytes.Repeat([]byte("x"), size)

@@ -13,12 +13,12 @@ func init() {
 
 func nativePairPut(t *testing.T, a *agenttest.Agent, mailbox, body string) {
 	_, err := nativeDial(t, a, client.Options{}).Put(t.Context(), mailbox, client.Message{Body: []byte(body)})
-	nativeOK(t, err)
+	noError(t, err)
 }
 
 func nativePairTake(t *testing.T, a *agenttest.Agent, mailbox string) string {
 	d, err := nativeDial(t, a, client.Options{}).Take(t.Context(), mailbox, 0)
-	nativeOK(t, err)
-	nativeOK(t, d.Ack(t.Context()))
+	noError(t, err)
+	noError(t, d.Ack(t.Context()))
 	return string(d.Body)
 }

@@ -2,17 +2,10 @@ package main_test
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
-	"math/big"
-	"net"
 	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -24,17 +17,10 @@ import (
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
 )
 
-func nativeOK(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func nativeDial(t *testing.T, a *agenttest.Agent, options client.Options) *client.Client {
 	t.Helper()
 	c, err := client.Dial(t.Context(), agenttest.Address(a.NativePort), options)
-	nativeOK(t, err)
+	noError(t, err)
 	t.Cleanup(func() { _ = c.Close() })
 	return c
 }
@@ -42,7 +28,7 @@ func nativeDial(t *testing.T, a *agenttest.Agent, options client.Options) *clien
 func TestNativeClientLosesNothingWhenTheAgentIsKilled(t *testing.T) {
 	a := agenttest.Start(t)
 	c := nativeDial(t, a, client.Options{})
-	nativeOK(t, c.Declare(t.Context(), "jobs", client.Settings{}))
+	noError(t, c.Declare(t.Context(), "jobs", client.Settings{}))
 
 	var mu sync.Mutex
 	confirmed, handled := map[string]string{}, map[string]string{} // IDs by body
@@ -108,9 +94,9 @@ func TestNativeClientLosesNothingWhenTheAgentIsKilled(t *testing.T) {
 func TestNativeClientKnowsWhatItDoesNotKnow(t *testing.T) {
 	a := agenttest.Start(t)
 	c := nativeDial(t, a, client.Options{})
-	nativeOK(t, c.Declare(t.Context(), "jobs", client.Settings{}))
-	nativeOK(t, c.DeclareEphemeral(t.Context(), "events"))
-	nativeOK(t, c.Subscribe(t.Context(), "events", "#"))
+	noError(t, c.Declare(t.Context(), "jobs", client.Settings{}))
+	noError(t, c.DeclareEphemeral(t.Context(), "events"))
+	noError(t, c.Subscribe(t.Context(), "events", "#"))
 	briefly := func() error {
 		ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
 		defer cancel()
@@ -132,36 +118,18 @@ func TestNativeClientKnowsWhatItDoesNotKnow(t *testing.T) {
 	published := make(chan error)
 	go func() { published <- c.Publish(t.Context(), "back", client.Message{}) }()
 	a.Start()
-	nativeOK(t, <-published)
+	noError(t, <-published)
 	if d, err := c.Take(t.Context(), "events", 0); err != nil || d.Topic != "back" {
 		t.Fatalf("the subscription was not restored: got %+v, %v", d, err)
 	}
 }
 
-func nativeFile(t *testing.T, content []byte) string {
-	path := filepath.Join(t.TempDir(), "file")
-	nativeOK(t, os.WriteFile(path, content, 0o600))
-	return path
-}
-
-func nativeCertificate(t *testing.T) (certFile, keyFile string) {
-	public, private, err := ed25519.GenerateKey(nil)
-	nativeOK(t, err)
-	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	cert, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	nativeOK(t, err)
-	key, err := x509.MarshalPKCS8PrivateKey(private)
-	nativeOK(t, err)
-	return nativeFile(t, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})),
-		nativeFile(t, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}))
-}
-
 func TestNativeClientWithUsersAndTLS(t *testing.T) {
-	cert, key := nativeCertificate(t)
+	_, cert, key := testCertificate(t)
 	users := func(password string) []byte {
 		return fmt.Appendf(nil, "[users.app]\npassword = %q\nput = [\"jobs\"]\n", password)
 	}
-	config := nativeFile(t, users("secret"))
+	config := tempFile(t, "lyra.toml", string(users("secret")))
 	a := agenttest.Start(t, "-config", config, "-tls-cert", cert, "-tls-key", key)
 	for want, options := range map[string]client.Options{
 		"needs a user name":           {CAFile: cert},
@@ -175,16 +143,16 @@ func TestNativeClientWithUsersAndTLS(t *testing.T) {
 	}
 
 	c := nativeDial(t, a, client.Options{CAFile: cert, User: "app", Password: "secret"})
-	nativeOK(t, c.Declare(t.Context(), "jobs", client.Settings{}))
+	noError(t, c.Declare(t.Context(), "jobs", client.Settings{}))
 	_, err := c.Put(t.Context(), "jobs", client.Message{Body: make([]byte, 1<<20)})
-	nativeOK(t, err)
+	noError(t, err)
 	if _, err := c.Take(t.Context(), "jobs", 0); !errors.Is(err, client.ErrDenied) {
 		t.Errorf("a take without the right: %v", err)
 	}
 
 	// A login that has stopped working fails the calls, instead of holding them.
 	a.Stop()
-	nativeOK(t, os.WriteFile(config, users("changed"), 0o600))
+	noError(t, os.WriteFile(config, users("changed"), 0o600))
 	a.Start()
 	if err := c.Declare(t.Context(), "jobs", client.Settings{}); !errors.Is(err, client.ErrDenied) {
 		t.Errorf("with an old password: %v", err)
