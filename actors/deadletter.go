@@ -9,14 +9,15 @@ func (c *core) buryDead() {
 		if !ok {
 			return
 		}
-		source := c.mailbox
-		moved := func(_ []mailbox.ID, err error) { source.send(movedRequest{core: c, letter: view, err: err}) }
-		target := source.registry.Lookup(source.Settings().DeadLetter)
 		var old parcel
 		if c.pack(&old, view, true); len(old.deliveries) == 0 {
 			c.state.Moved(c.now.Time, view, true) // it left the disk in an earlier move, of which word was lost
 			continue
-		} else if target == nil {
+		}
+		source := c.mailbox
+		moved := func(_ []mailbox.ID, err error) { source.send(movedRequest{core: c, letter: view, err: err}) }
+		target := source.registry.Lookup(source.Settings().DeadLetter)
+		if target == nil {
 			moved(nil, mailbox.ErrNoMailbox)
 			continue
 		}

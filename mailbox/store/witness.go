@@ -51,14 +51,15 @@ func (s *Store) witnessed(slot int) (first, second uint64, err error) {
 // verifyLogs looks for the damage that Pebble would pass over. It writes nothing.
 func (s *Store) verifyLogs() error {
 	// There is no witness in a new directory, or where the operator has accepted a loss.
-	if commit, _, err := s.witnessed(commitSlot); err != nil || commit == 0 {
+	commit, _, err := s.witnessed(commitSlot)
+	if err != nil || commit == 0 {
 		return err
 	}
 	db, err := s.openReadOnly()
 	if err != nil {
 		return err
 	}
-	return errors.Join(s.verifyWitness(db), db.Close())
+	return errors.Join(s.verifyCommits(db, commit), db.Close())
 }
 
 func (s *Store) verifyWitness(db *pebble.DB) error {
