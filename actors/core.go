@@ -137,7 +137,7 @@ func (c *core) flush() {
 	c.closeReader()
 	c.shareCache()
 	c.publish() // before any answer: whoever has one may ask for Stats next
-	if r := c.mailbox.registry; r.draining.Load() {
+	if r := c.mailbox.registry; r.stopping.Load() {
 		c.state.Keep(c.now.Time, keepAfterRestart)
 	} else if c.state.Unused(c.now.Time) {
 		r.abandonIfIdle(c.mailbox)

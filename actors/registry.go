@@ -50,7 +50,7 @@ type Registry struct {
 	waiters  atomic.Int64
 	holders  atomic.Uint64
 	running  sync.WaitGroup
-	draining atomic.Bool
+	stopping atomic.Bool
 
 	// Callers read large messages themselves, and must be done before the store closes.
 	readers    sync.RWMutex
@@ -114,9 +114,9 @@ func (r *Registry) load() error {
 	return r.store.Sync(b)
 }
 
-// Drain says that the agent is about to drop its clients. No mailbox counts as
+// BeginStop says that the agent is about to drop its clients. No mailbox counts as
 // unused from then on: its consumers have not left of their own accord.
-func (r *Registry) Drain() { r.draining.Store(true) }
+func (r *Registry) BeginStop() { r.stopping.Store(true) }
 
 // Close writes down the leases, fails the waiters, and stops every actor.
 // The store stays open.

@@ -116,12 +116,12 @@ func (r *Router) load() (err error) {
 	return r.store.Sync(nil)
 }
 
-// Drain must come before a stopping agent ends its connections: see actors.Registry.Drain.
-func (r *Router) Drain() { r.registry.Drain() }
+// BeginStop must come before an agent ends its connections: see actors.Registry.BeginStop.
+func (r *Router) BeginStop() { r.registry.BeginStop() }
 
 // Close stops every actor, and fails the takes that still wait. The store stays open.
 func (r *Router) Close() {
-	r.Drain() // exchanges use mailboxes too
+	r.BeginStop() // exchanges use mailboxes too
 	if r.exchanges != nil {
 		r.exchanges.close()
 	}

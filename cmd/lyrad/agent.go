@@ -76,7 +76,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	}
 	<-ctx.Done()
 	log.Info("stopping")
-	a.router.Drain()
+	a.router.BeginStop()
 	closeDoors(context.Cause(ctx))
 	serving.Wait()
 	a.backups.Wait()
