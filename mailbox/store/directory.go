@@ -22,6 +22,12 @@ const (
 	dirMode = 0o700
 )
 
+// The FORMAT file holds formatText with the number of the directory's format.
+const (
+	formatVersion = 1
+	formatText    = "lyra data format %d\n"
+)
+
 // claimDirectory locks a data directory, and makes it one if it is not yet.
 func claimDirectory(fsys vfs.FS, dir string) (io.Closer, error) {
 	// Before the lock, which would leave a file in a directory that is not ours.

@@ -36,9 +36,6 @@ import (
 // Integers in values are varints, signed where the Go type is. Times are on the
 // agent's clock (see clock.go), except inside a message's contents.
 const (
-	formatVersion = 1
-	formatText    = "lyra data format %d\n"
-
 	// pebbleFormat is pinned, so that a newer Pebble upgrades nothing unasked.
 	pebbleFormat = pebble.FormatWALSyncChunks
 
