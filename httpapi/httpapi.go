@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/url"
 
 	"github.com/lyra-mq/lyra/httpapi/internal/console"
 	"github.com/lyra-mq/lyra/httpapi/internal/keuss"
@@ -23,6 +24,13 @@ type Config struct {
 	// AnyHost answers to any Host header though there are no users. Otherwise
 	// only local names pass, which stops DNS rebinding.
 	AnyHost bool
+	// PublicURL, unless nil, is the address at which browsers reach the agent
+	// through a proxy. Its origin counts as the agent's own, and its host passes
+	// as a Host header.
+	PublicURL *url.URL
+	// VegaLegacy writes timestamps in MessagePack as Vega's clients from before
+	// 2018 read them.
+	VegaLegacy bool
 	// MQSRust makes the mqs API answer as its released Rust client expects.
 	MQSRust bool
 	// Namespaces are the only ones that the Keuss API has. If empty, it has any.
