@@ -31,8 +31,23 @@ const (
 	stopGrace = 2 * time.Second
 )
 
+// Dialect is the form in which Vega's polls are answered.
+type Dialect string
+
+// The dialects, by their names in -vega-dialect.
+const (
+	// Source writes a timestamp as the MessagePack extension.
+	Source Dialect = "source"
+	// Legacy writes the bytes of Time.MarshalBinary, which is all that Vega's
+	// client can read if its codec dates from before 2018.
+	Legacy Dialect = "legacy"
+)
+
 // Server serves any number of connections.
 type Server struct {
+	// Dialect may be set before the first connection. Empty means Source.
+	Dialect Dialect
+
 	router *routing.Router
 	limits mailbox.Limits
 	log    *slog.Logger
