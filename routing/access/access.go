@@ -3,27 +3,20 @@
 package access
 
 import (
-	"context"
-	"crypto/rand"
-	"crypto/sha256"
-	"crypto/subtle"
 	"errors"
 	"fmt"
+	"log/slog"
 	"runtime"
 	"strings"
+	"sync"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/crypto/bcrypt"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// failureDelay slows a client that keeps a wrong password. It also covers most
-// of a hash's time, which would tell a user that exists from one that does not.
-const failureDelay = 300 * time.Millisecond
-
-// User is one account. It has a Password or a PasswordHash.
+// User is one account. It has a Password or a PasswordHash, an SQSSecret, or both.
 type User struct {
 	Name         string
 	Password     string
@@ -33,26 +26,30 @@ type User struct {
 	// Put and Take are patterns of mailbox names and topics, in which * stands
 	// for any run of characters.
 	Put, Take []string
+	// Consume is patterns of the mailboxes that the user may work on but not manage.
+	Consume []string
+	// SQSSecret is the key with which the user signs requests. If it is empty, Password is.
+	SQSSecret string
+
+	// latest is set in a User that a login returned. It leads to the user's
+	// entry after the last Reload, and holds nil once the user has been removed.
+	latest *atomic.Pointer[User]
 }
 
 // Users checks logins. A nil *Users has none, and lets everyone do everything.
 type Users struct {
-	accounts map[string]*account
-	salt     string
-	hashing  chan struct{} // bounds the processors spent on hashes
+	accounts  atomic.Pointer[map[string]*account]
+	reloading sync.Mutex
+	hashing   chan struct{} // bounds the processors spent on hashes
+	throttle  *throttle
+	failures  failureLog
 }
 
+// account is a user, and what logins have shown about them.
 type account struct {
 	User
-	// known is the digest of the right password, once one login has shown it.
-	// From then on neither a right nor a wrong password costs a hash.
-	known atomic.Pointer[digest]
-	// turn lets one hash at a time be checked for this user, so guesses at it
-	// cannot queue up in front of other users' first logins.
-	turn chan struct{}
+	*credentials
 }
-
-type digest = [sha256.Size]byte
 
 // NewUsers checks a list of users. It returns nil for an empty one.
 func NewUsers(users []User) (*Users, error) {
@@ -60,102 +57,84 @@ func NewUsers(users []User) (*Users, error) {
 		return nil, nil
 	}
 	us := &Users{
-		accounts: map[string]*account{},
-		salt:     rand.Text(),
 		hashing:  make(chan struct{}, max(1, min(runtime.GOMAXPROCS(0), runtime.NumCPU())/4)),
+		throttle: new(throttle),
 	}
-	for _, u := range users {
-		if err := u.check(); err != nil {
-			return nil, fmt.Errorf("user %q: %w", u.Name, err)
-		}
-		a := &account{User: u, turn: make(chan struct{}, 1)}
-		if u.Password != "" {
-			a.known.Store(new(us.digestOf(u.Password)))
-		}
-		us.accounts[u.Name] = a
+	us.accounts.Store(new(map[string]*account))
+	if err := us.Reload(users); err != nil {
+		return nil, err
 	}
 	return us, nil
 }
+
+// LogTo has failed logins logged, at a bounded rate.
+func (us *Users) LogTo(log *slog.Logger) {
+	if us != nil {
+		us.failures.setLogger(log)
+	}
+}
+
+// Reload replaces all users, or none if it returns an error. Clients that are
+// logged in stay so, and have their user's new rights from now on. Those of a
+// removed user have no rights, even if the name comes back later.
+//
+// Reload cannot turn logins on or off, since clients that are connected
+// already would never be asked for one.
+func (us *Users) Reload(users []User) error {
+	switch {
+	case us == nil && len(users) == 0:
+		return nil
+	case us == nil:
+		return errors.New("the agent started without users; restart it to turn logins on")
+	case len(users) == 0:
+		return errors.New("no user would be left; restart the agent to turn logins off")
+	}
+	for _, u := range users {
+		if err := u.check(); err != nil {
+			return fmt.Errorf("user %q: %w", u.Name, err)
+		}
+	}
+	us.reloading.Lock()
+	defer us.reloading.Unlock()
+	before, after := *us.accounts.Load(), map[string]*account{}
+	for _, u := range users {
+		after[u.Name] = newAccount(u, before[u.Name])
+	}
+	us.accounts.Store(&after)
+	for name, a := range before {
+		if after[name] == nil {
+			a.latest.Store(nil)
+		}
+	}
+	return nil
+}
+
+// newAccount carries over what is still true of the user's old account, which may be nil.
+func newAccount(u User, old *account) *account {
+	a := &account{User: u, credentials: newCredentials(u.Password)}
+	a.latest = new(atomic.Pointer[User])
+	if old != nil {
+		a.latest = old.latest
+		if u.Password == old.Password && u.PasswordHash == old.PasswordHash && u.SQSSecret == old.SQSSecret {
+			a.credentials = old.credentials
+		}
+	}
+	a.latest.Store(&a.User)
+	return a
+}
+
+// account returns nil for an unknown name.
+func (us *Users) account(name string) *account { return (*us.accounts.Load())[name] }
 
 func (u User) check() error {
 	if mailbox.CheckWord("", u.Name) != nil || strings.Contains(u.Name, ":") {
 		return errors.New("a name is 1 to 255 bytes without spaces, colons or control characters")
 	}
-	if (u.Password == "") == (u.PasswordHash == "") {
+	if u.Password != "" && u.PasswordHash != "" || u.Password+u.PasswordHash+u.SQSSecret == "" {
 		return errors.New("give either password or password_hash")
 	}
 	if _, err := bcrypt.Cost([]byte(u.PasswordHash)); u.PasswordHash != "" && err != nil {
 		return errors.New("password_hash is not a bcrypt hash; make one with lyra hash-password")
 	}
 	return nil
-}
-
-// maxHashed is the length beyond which bcrypt ignores a password.
-const maxHashed = 72
-
-// HashPassword returns a value for User.PasswordHash.
-func HashPassword(password string) (string, error) {
-	if password == "" || len(password) > maxHashed {
-		return "", fmt.Errorf("a password is 1 to %d bytes", maxHashed)
-	}
-	hash, err := bcrypt.GenerateFromPassword([]byte(password), bcrypt.DefaultCost)
-	return string(hash), err
-}
-
-func (us *Users) digestOf(password string) digest { return sha256.Sum256([]byte(us.salt + password)) }
-
-var everyone = &User{Admin: true}
-
-// Login returns the user whose name and password these are.
-func (us *Users) Login(ctx context.Context, name, password string) (*User, error) {
-	if us == nil {
-		return everyone, nil
-	}
-	if name == "" && password == "" {
-		return nil, mailbox.ErrUnauthenticated.With("this agent needs a user name and a password")
-	}
-	start := time.Now()
-	if a := us.accounts[name]; a != nil && us.matches(ctx, a, password) {
-		return &a.User, nil
-	}
-	select {
-	case <-time.After(failureDelay - time.Since(start)):
-		return nil, mailbox.ErrUnauthenticated.With("wrong user name or password")
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
-	}
-}
-
-func (us *Users) matches(ctx context.Context, a *account, password string) bool {
-	if a.known.Load() == nil {
-		us.learn(ctx, a, password)
-	}
-	known, given := a.known.Load(), us.digestOf(password)
-	return known != nil && subtle.ConstantTimeCompare(known[:], given[:]) == 1
-}
-
-// learn checks a password against the hash, and remembers it if it is right.
-func (us *Users) learn(ctx context.Context, a *account, password string) {
-	// bcrypt would also accept a longer password, or one that repeats after a
-	// zero byte. Remembering that one would lock out the real one.
-	if len(password) > maxHashed || strings.Contains(password, "\x00") || !acquire(ctx, a.turn) {
-		return
-	}
-	defer func() { <-a.turn }()
-	if a.known.Load() != nil || !acquire(ctx, us.hashing) {
-		return
-	}
-	defer func() { <-us.hashing }()
-	if bcrypt.CompareHashAndPassword([]byte(a.PasswordHash), []byte(password)) == nil {
-		a.known.Store(new(us.digestOf(password)))
-	}
-}
-
-func acquire(ctx context.Context, slots chan struct{}) bool {
-	select {
-	case slots <- struct{}{}:
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

@@ -66,7 +66,7 @@ func TestOnlyTheRightPasswordIsRemembered(t *testing.T) {
 func TestGuessesAtOneUserDoNotHoldUpAnother(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		users := hashedUsers(t, "right", "ann", "bob")
-		users.accounts["ann"].turn <- struct{}{} // a guess that is being hashed
+		users.account("ann").turn <- struct{}{} // a guess that is being hashed
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
 		for range 100 {

@@ -1,6 +1,7 @@
 package access
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -14,22 +15,46 @@ type Right string
 const (
 	Put  Right = "put to"
 	Take Right = "take from or manage"
-	// See is implied by either of the others.
+	// Consume is what a worker needs: to take, ack, nack and extend. Take implies it.
+	Consume Right = "take from"
+	// See is implied by any of the others.
 	See Right = "use"
 )
+
+// noRights stands for a user who was removed after logging in.
+var noRights = new(User)
+
+// current returns the entry that has the user's rights now.
+func (u *User) current() *User {
+	if u.latest == nil {
+		return u
+	}
+	return cmp.Or(u.latest.Load(), noRights)
+}
 
 // Has reports whether the user has a right to a mailbox or a topic. System
 // mailboxes hold other users' messages, so all but the default one are for
 // administrators.
 func (u *User) Has(right Right, name string) bool {
-	if u.Admin {
+	if u = u.current(); u.Admin {
 		return true
 	}
 	if mailbox.IsSystem(name) && name != mailbox.Default {
 		return false
 	}
-	matches := func(pattern string) bool { return match(pattern, name) }
-	return right != Take && slices.ContainsFunc(u.Put, matches) || right != Put && slices.ContainsFunc(u.Take, matches)
+	in := func(patterns []string) bool {
+		return slices.ContainsFunc(patterns, func(pattern string) bool { return match(pattern, name) })
+	}
+	switch right {
+	case Put:
+		return in(u.Put)
+	case Take:
+		return in(u.Take)
+	case Consume:
+		return in(u.Take) || in(u.Consume)
+	default:
+		return in(u.Put) || in(u.Take) || in(u.Consume)
+	}
 }
 
 // Check is Has as an error.
@@ -44,7 +69,7 @@ func (u *User) Check(right Right, name string) error {
 // prefix, which is what a binding with a wildcard needs.
 func (u *User) CheckPrefix(prefix string) error {
 	covers := func(pattern string) bool { return strings.HasSuffix(pattern, "*") && match(pattern, prefix) }
-	if !u.Admin && !slices.ContainsFunc(u.Take, covers) {
+	if now := u.current(); !now.Admin && !slices.ContainsFunc(now.Take, covers) {
 		return mailbox.ErrForbidden.With("user %q may not take every topic that begins with %q", u.Name, prefix)
 	}
 	return nil
@@ -52,7 +77,7 @@ func (u *User) CheckPrefix(prefix string) error {
 
 // CheckAdmin reports whether the user is an administrator. The error says what was tried.
 func (u *User) CheckAdmin(action string) error {
-	if !u.Admin {
+	if !u.current().Admin {
 		return mailbox.ErrForbidden.With("only an administrator may %s", action)
 	}
 	return nil

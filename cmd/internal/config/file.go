@@ -133,6 +133,10 @@ func (d *document) users(value toml.Primitive) (users []access.User, err error) 
 				return field(d, key, value, &u.Put, patterns)
 			case "take":
 				return field(d, key, value, &u.Take, patterns)
+			case "consume":
+				return field(d, key, value, &u.Consume, patterns)
+			case "sqs_secret":
+				return field(d, key, value, &u.SQSSecret, "a string")
 			}
 			return d.reject(value, "unknown key %q in [users.%s]", key, name)
 		})
