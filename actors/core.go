@@ -1,6 +1,7 @@
 package actors
 
 import (
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -64,6 +65,7 @@ func newCore(m *Mailbox, keep time.Duration) *core {
 	c := &core{mailbox: m, store: m.registry.store, now: m.registry.now(), timerAt: mailbox.Never}
 	settings := m.Settings()
 	c.state, c.dedup = mailbox.NewState(c.now.Time, settings), settings.Dedup
+	c.state.SeedTokens(rand.Uint64())
 	c.state.SkipTo(c.store.FirstSeq())
 	c.state.Keep(c.now.Time, keep)
 	return c

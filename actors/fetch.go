@@ -27,14 +27,20 @@ type parcel struct {
 
 // deliveryOf returns a delivery without its Message.
 func (c *core) deliveryOf(view mailbox.View) mailbox.Delivery {
-	return mailbox.Delivery{
-		ID:         c.store.ID(c.mailbox.number, view.Seq),
-		Deliveries: view.Deliveries,
-		Phase:      view.Phase,
-		PutAt:      c.now.wallAt(view.At),
-		ReadyAt:    c.now.wallAt(max(view.At, view.Due)),
-		Deadline:   c.now.wallAt(view.Deadline),
+	d := mailbox.Delivery{
+		ID:           c.store.ID(c.mailbox.number, view.Seq),
+		Deliveries:   view.Deliveries,
+		Phase:        view.Phase,
+		PutAt:        c.now.wallAt(view.At),
+		ReadyAt:      c.now.wallAt(max(view.At, view.Due)),
+		Deadline:     c.now.wallAt(view.Deadline),
+		Token:        view.Token,
+		LastDelivery: view.Last,
 	}
+	if view.FirstDelivered != 0 {
+		d.FirstDeliveredAt = c.now.wallAt(view.FirstDelivered)
+	}
+	return d
 }
 
 // pack adds a message to a parcel. With whole, it is read however large.

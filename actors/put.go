@@ -24,6 +24,10 @@ type Put struct {
 	// Submitted, if set, is called once the put is refused or is with the store.
 	// See store.Store.Gather.
 	Submitted func()
+	// IdempotencyKey, unless empty, makes the put safe to repeat. Within the
+	// mailbox's window a repeat stores nothing, and gets the IDs of the first
+	// put, however many messages it has itself. Transit mailboxes ignore it.
+	IdempotencyKey string
 }
 
 // Position is a batch's place in a stream of batches that must each be stored

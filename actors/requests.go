@@ -143,6 +143,26 @@ func (m *Mailbox) Claim(holder mailbox.Holder, after mailbox.ID, limit int) ([]m
 	})
 }
 
+// ClaimID is Claim for one of this mailbox's messages. The error is ErrNoMessage
+// if it is not there, and ErrInUse if it is leased or delayed.
+func (m *Mailbox) ClaimID(holder mailbox.Holder, id mailbox.ID) (mailbox.Delivery, error) {
+	if m.registry.Owner(id) != m {
+		return mailbox.Delivery{}, mailbox.ErrNoMessage.With("%s is not in %q", id, m.name)
+	}
+	var refusal error
+	claimed, err := ask(context.Background(), m, func(c *core) []mailbox.Delivery {
+		var view mailbox.View
+		if view, refusal = c.state.ClaimID(c.now.Time, holder, id); refusal != nil {
+			return nil
+		}
+		return c.packAll([]mailbox.View{view}, true).deliveries
+	})
+	if len(claimed) == 0 || err != nil {
+		return mailbox.Delivery{}, cmp.Or[error](err, refusal, mailbox.ErrNoMessage.With("%s", id))
+	}
+	return claimed[0], nil
+}
+
 func (c *core) packAll(views []mailbox.View, whole bool) parcel {
 	p := parcel{deliveries: make([]mailbox.Delivery, 0, len(views))}
 	for _, view := range views {

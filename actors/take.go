@@ -26,6 +26,8 @@ type Take struct {
 	// Who is shown among the mailbox's waiters.
 	Who  string
 	Room Room
+	// WholeGroups lets the take lease several messages of a group, in their order.
+	WholeGroups bool
 }
 
 // waiter is a take or a consumer, as the actor sees it.
@@ -61,7 +63,7 @@ func (m *Mailbox) Take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 func (m *Mailbox) take(ctx context.Context, take Take) ([]mailbox.Delivery, error) {
 	results := make(chan taken, 1)
 	w := &waiter{
-		Waiter: mailbox.Waiter{Max: max(take.Max, 1), Lease: take.Lease, Holder: take.Holder},
+		Waiter: mailbox.Waiter{Max: max(take.Max, 1), Lease: take.Lease, Holder: take.Holder, WholeGroups: take.WholeGroups},
 		who:    take.Who, patient: take.Wait > 0,
 		ended: func(p parcel, err error) { results <- taken{p, err} },
 	}
@@ -115,7 +117,7 @@ func (m *Mailbox) Return(deliveries []mailbox.Delivery) {
 }
 
 func returning(d mailbox.Delivery) mailbox.Settlement {
-	return mailbox.Settlement{ID: d.ID, Verb: mailbox.Return, Delivery: d.Deliveries}
+	return mailbox.Settlement{ID: d.ID, Verb: mailbox.Return, Delivery: d.Deliveries, Token: d.Token}
 }
 
 func (w *waiter) serve(c *core) {

@@ -45,7 +45,7 @@ func (s *State) Admit(now Time, wall time.Time, messages []*Message, skipDuplica
 }
 
 func (s *State) describe(now Time, wall time.Time, m *Message) Stored {
-	stored := Stored{Seq: s.nextSeq, At: now, Due: now, Size: uint32(m.Size())}
+	stored := Stored{Seq: s.nextSeq, At: now, Due: now, Size: uint32(m.Size()), Group: m.Group}
 	if s.settings.Transit {
 		return stored
 	}

@@ -11,10 +11,16 @@ type View struct {
 	Due Time
 	// Deadline is Never unless the message has a lease that runs out.
 	Deadline Time
+	// FirstDelivered is when the first delivery that counted began, or 0.
+	FirstDelivered Time
+	// Token names the lease that has just been granted. It is 0 in a peek.
+	Token uint64
+	// Last says that the lease which has just been granted is the message's last.
+	Last bool
 }
 
 func (s *State) view(e *entry) View {
-	v := View{e.seq(), int(e.deliveries), Delayed, e.size, e.at, s.redelayed[e.seq()], Never}
+	v := View{Seq: e.seq(), Deliveries: int(e.deliveries), Phase: Delayed, Size: e.size, At: e.at, Due: s.redelayed[e.seq()], Deadline: Never}
 	if e.ready() {
 		v.Phase = Ready
 	} else if e.status == leased {

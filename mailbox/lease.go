@@ -17,6 +17,7 @@ type lease struct {
 	deadline Time // Never, if it has a holder
 	wake     Time // when it is next to be saved or ended
 	holding  *holding
+	token    uint64
 	saved    bool
 }
 
@@ -29,10 +30,11 @@ type holding struct {
 }
 
 type leases struct {
-	bySeq    map[uint64]lease
-	peak     int
-	wakes    heap
-	holdings map[Holder]*holding
+	bySeq     map[uint64]lease
+	peak      int
+	wakes     heap
+	holdings  map[Holder]*holding
+	lastToken uint64
 }
 
 func (ls *leases) holdingOf(holder Holder) *holding {
@@ -80,7 +82,7 @@ func (s *State) heldBy(h *holding) func(ranked) bool {
 
 // grant leases a ready message to a waiter.
 func (s *State) grant(now Time, e *entry, w *Waiter) View {
-	l := lease{deadline: Never, wake: Never}
+	l := lease{deadline: Never, wake: Never, token: s.leases.newToken()}
 	if w.Holder != 0 {
 		l.holding = s.leases.holdingOf(w.Holder)
 	} else {
@@ -97,7 +99,9 @@ func (s *State) grant(now Time, e *entry, w *Waiter) View {
 	s.totals.Takes++
 	e.deliveries = min(e.deliveries+1, math.MaxInt32)
 	s.startLease(e, l)
-	return View{e.seq(), int(e.deliveries), Leased, e.size, e.at, s.redelayed[e.seq()], l.deadline}
+	view := s.view(e)
+	view.Token, view.Last = l.token, s.exhausted(e)
+	return view
 }
 
 // endLease forgets a lease. The caller gives its message a new status.
@@ -150,7 +154,7 @@ func (s *State) requeue(now Time, e *entry, due Time) {
 }
 
 func (s *State) save(e *entry, deadline Time) {
-	s.leases.put(e.seq(), lease{deadline: deadline, wake: deadline, saved: true})
+	s.leases.put(e.seq(), lease{deadline: deadline, wake: deadline, token: s.leases.bySeq[e.seq()].token, saved: true})
 	s.mark(e, deadline)
 }
 

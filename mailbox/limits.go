@@ -63,8 +63,17 @@ func (l Limits) CheckBatch(messages []*Message) (int, error) {
 		if err := l.CheckBody(int64(len(m.Body))); err != nil {
 			return 0, err
 		}
+		if m.Group != "" {
+			if err := CheckWord("group", m.Group); err != nil {
+				return 0, err
+			}
+		}
 		size := m.Size()
-		if rest := size - len(m.Body) - messageOverhead; rest > l.HeaderBytes {
+		rest := size - len(m.Body) - messageOverhead
+		for _, h := range m.Headers {
+			rest -= len(h.Msgpack) // It is a second form of a value that has been counted.
+		}
+		if rest > l.HeaderBytes {
 			return 0, ErrTooLarge.With("fields and headers take %d bytes; the limit is %d (-max-header-bytes)", rest, l.HeaderBytes)
 		}
 		total += size

@@ -3,6 +3,7 @@ package mailbox
 import (
 	"encoding/base64"
 	"slices"
+	"strconv"
 	"time"
 )
 
@@ -23,6 +24,9 @@ type Message struct {
 	Topic string
 	// Label is the producer's own name for the message. It need not be unique.
 	Label string
+	// Group, unless empty, ties the message to the others of that group in its
+	// mailbox: they are delivered in order of arrival, and one at a time.
+	Group string
 
 	Timestamp time.Time
 	// NotBefore delays the message. If it is zero, the mailbox's delay applies.
@@ -47,6 +51,8 @@ type Transit struct {
 	RefuseDuplicates bool
 	// Copies has the identities of the agents that got the batch too, with spaces between.
 	Copies string
+	// IdempotencyKey is the put's, for the final mailbox to judge.
+	IdempotencyKey string
 }
 
 // The fixed parts of Size, which keep empty things from being free.
@@ -59,9 +65,9 @@ const (
 // The store's layout depends on it, so what it counts must not change.
 func (m *Message) Size() int {
 	n := messageOverhead + len(m.Body) + len(m.ContentType) + len(m.ContentEncoding) + len(m.CorrelationID) +
-		len(m.ReplyTo) + len(m.Type) + len(m.UserID) + len(m.AppID) + len(m.Topic) + len(m.Label)
+		len(m.ReplyTo) + len(m.Type) + len(m.UserID) + len(m.AppID) + len(m.Topic) + len(m.Label) + len(m.Group)
 	for _, h := range m.Headers {
-		n += headerOverhead + len(h.Name) + len(h.Value)
+		n += headerOverhead + len(h.Name) + len(h.Value) + len(h.Msgpack)
 	}
 	return n
 }
@@ -81,6 +87,9 @@ type Header struct {
 	Name  string
 	Value string
 	Kind  HeaderKind
+	// Msgpack is a JSONHeader's value as its producer wrote it in MessagePack.
+	// It is set only if that holds bytes, which Value can show only as base64.
+	Msgpack string
 }
 
 // Text is the value for protocols that know only strings.
@@ -116,7 +125,12 @@ func (hs Headers) Without(names ...string) Headers {
 
 // The headers that say where a dead letter came from, and why.
 const (
-	OriginHeader   = "lyra-origin"
+	OriginHeader = "lyra-origin"
+	// ErrorHeader says how the last delivery failed: a nack's reason, or the like.
+	ErrorHeader = "lyra-error"
+	// DeliveriesHeader is the number of deliveries that the message had, in decimal.
+	DeliveriesHeader = "lyra-deliveries"
+
 	originIDHeader = "lyra-origin-id"
 	reasonHeader   = "lyra-reason"
 )
@@ -129,10 +143,18 @@ func (m *Message) AsDeadLetter(origin string, id ID, reason string) *Message {
 	return &dead
 }
 
-// Revived undoes AsDeadLetter.
+// WithFailure returns a copy that records how often the message was delivered,
+// and how the last delivery failed.
+func (m *Message) WithFailure(cause string, deliveries int) *Message {
+	failed := *m
+	failed.Headers = m.Headers.With(ErrorHeader, cause).With(DeliveriesHeader, strconv.Itoa(deliveries))
+	return &failed
+}
+
+// Revived undoes AsDeadLetter and WithFailure.
 func (m *Message) Revived() *Message {
 	revived := *m
-	revived.Headers = m.Headers.Without(OriginHeader, originIDHeader, reasonHeader)
+	revived.Headers = m.Headers.Without(OriginHeader, originIDHeader, reasonHeader, ErrorHeader, DeliveriesHeader)
 	return &revived
 }
 
@@ -149,6 +171,12 @@ type Delivery struct {
 	// Deadline is when the lease runs out. It is zero if there is no lease, or
 	// if the lease lasts as long as a connection.
 	Deadline time.Time
+	// Token names this lease, and no other lease of the message. It is 0 in a peek.
+	Token uint64
+	// FirstDeliveredAt is when the first delivery that counted began, or zero if there was none.
+	FirstDeliveredAt time.Time
+	// LastDelivery says that a nack of this delivery makes the message a dead letter.
+	LastDelivery bool
 }
 
 // Phase is the state of a message that is not gone.

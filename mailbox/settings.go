@@ -3,10 +3,17 @@ package mailbox
 import (
 	"math"
 	"time"
+	"unicode/utf8"
 )
 
-// DefaultLease applies when neither the take nor the mailbox names a lease.
-const DefaultLease = 5 * time.Minute
+const (
+	// DefaultLease applies when neither the take nor the mailbox names a lease.
+	DefaultLease = 5 * time.Minute
+	// DefaultIdempotencyWindow applies when the mailbox names no window.
+	DefaultIdempotencyWindow = 5 * time.Minute
+	// MaxMetadataBytes bounds Settings.Metadata.
+	MaxMetadataBytes = 64 << 10
+)
 
 // Settings are a mailbox's rules. The zero value is a plain FIFO. A field is a
 // pointer where zero and absent differ; what it points to is never changed.
@@ -34,6 +41,13 @@ type Settings struct {
 	// Transit mailboxes hold messages on their way elsewhere. They keep strict
 	// order of arrival, and leave keys and delays to the final mailbox.
 	Transit bool
+
+	// IdempotencyWindow is how long after a put its idempotency key is remembered.
+	IdempotencyWindow *time.Duration
+	// Metadata is text that a front end keeps with the mailbox. The model does not read it.
+	Metadata string
+	// Replicated mailboxes are one queue for the whole cluster, kept on several agents.
+	Replicated bool
 }
 
 // KeyRange is the keys that a mailbox admits, both ends included.
@@ -59,6 +73,9 @@ func (s Settings) Check(name string) error {
 		{negative(s.MaxMessages), "max_messages is negative"},
 		{negative(s.MaxBodyBytes), "max_body_bytes is negative"},
 		{negative(s.DeleteWhenUnused), "delete_when_unused is negative"},
+		{negative(s.IdempotencyWindow), "idempotency_window is negative"},
+		{len(s.Metadata) > MaxMetadataBytes, "the mailbox's metadata is over the limit of 64 KiB"},
+		{!utf8.ValidString(s.Metadata), "the mailbox's metadata is not UTF-8"},
 		{s.MaxDeliveries < 0 || s.MaxDeliveries > math.MaxInt32, "max_deliveries must be from 1 to 2147483647"},
 		{(s.MaxDeliveries > 0) != (s.DeadLetter != ""), "max_deliveries and dead_letter must be set together"},
 		{s.DeadLetter == name, "dead_letter: a mailbox cannot be its own dead-letter mailbox"},

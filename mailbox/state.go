@@ -46,6 +46,8 @@ type Stored struct {
 	At   Time
 	Due  Time
 	Size uint32
+	// Group is the message's, and is here because it decides when the message is ready.
+	Group string
 }
 
 // Mark is what has happened to a message since its put. Each replaces the last.
@@ -56,6 +58,14 @@ type Mark struct {
 	Due Time
 	// Deadline is the end of the current lease, or 0.
 	Deadline Time
+	// Token names the lease that Deadline ends.
+	Token uint64
+	// FirstDelivered is when the first delivery that counted began, or 0.
+	FirstDelivered Time
+	// Interrupted says that the latest lease ended with its holder.
+	Interrupted bool
+	// Reason says how the latest delivery failed, if that is known.
+	Reason string
 }
 
 // Removal is a message whose records must be deleted.
@@ -89,7 +99,7 @@ func (s *State) Restore(now Time, m Stored, mark *Mark) {
 	e.marked, e.deliveries = true, mark.Deliveries
 	s.redelay(m.Seq, mark.Due)
 	if mark.Deadline != 0 {
-		s.startLease(e, lease{deadline: mark.Deadline, wake: mark.Deadline, saved: true})
+		s.startLease(e, lease{deadline: mark.Deadline, wake: mark.Deadline, token: mark.Token, saved: true})
 		return
 	}
 	s.requeue(now, e, mark.Due)
@@ -195,7 +205,7 @@ func (s *State) redelay(seq uint64, due Time) {
 
 func (s *State) mark(e *entry, deadline Time) {
 	e.marked = true
-	s.changes.Marks = append(s.changes.Marks, Mark{e.seq(), e.deliveries, s.redelayed[e.seq()], deadline})
+	s.changes.Marks = append(s.changes.Marks, Mark{Seq: e.seq(), Deliveries: e.deliveries, Due: s.redelayed[e.seq()], Deadline: deadline, Token: s.leases.bySeq[e.seq()].token})
 }
 
 // remove makes a message gone, from any status.

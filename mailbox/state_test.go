@@ -140,7 +140,7 @@ func TestAQuickJobCostsNoExtraWrite(t *testing.T) {
 	s.Advance(second / 2)
 	settle(t, s, second/2, Ack, 1)
 	s.Advance(second)
-	want := []Mark{{Seq: 2, Deliveries: 1, Deadline: Time(DefaultLease)}}
+	want := []Mark{{Seq: 2, Deliveries: 1, Deadline: Time(DefaultLease), Token: 2}}
 	if got := s.Changes(); !slices.Equal(got.Marks, want) || got.Removals[0].Marked {
 		t.Fatalf("got %+v, want marks %+v", got, want)
 	}

@@ -24,6 +24,8 @@ type Waiter struct {
 	Holder Holder
 	// Standing makes a consumer: it is served again and again, one message a turn.
 	Standing bool
+	// WholeGroups lets a take lease several messages of a group, in their order.
+	WholeGroups bool
 
 	turn    *list.Element // nil while a consumer can take no more
 	holding *holding      // a consumer's
@@ -140,4 +142,16 @@ func (s *State) Claim(now Time, holder Holder, after uint64, limit int) []View {
 		}
 	}
 	return views
+}
+
+// ClaimID is Claim for one message. The error is ErrInUse if it is not ready.
+func (s *State) ClaimID(now Time, holder Holder, id ID) (View, error) {
+	e := s.index.find(id.Seq())
+	if e == nil || e.status == unsynced {
+		return View{}, ErrNoMessage.With("%s", id)
+	}
+	if !e.ready() {
+		return View{}, ErrInUse.With("%s is %s", id, s.view(e).Phase)
+	}
+	return s.grant(now, e, &Waiter{Holder: holder}), nil
 }

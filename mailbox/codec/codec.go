@@ -6,10 +6,8 @@ package codec
 
 import (
 	"errors"
-	"math"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -32,6 +30,11 @@ const (
 	keyField        = "key"
 	topicField      = "topic"
 	stateField      = "state"
+	groupField      = "group"
+	receiptField    = "receipt"
+	lastField       = "last_delivery"
+	dueField        = "due"
+	encodingField   = "encoding"
 )
 
 type textField struct {
@@ -53,6 +56,9 @@ func textOf(m *mailbox.Message, name string) *string {
 		if f.name == name {
 			return f.value
 		}
+	}
+	if name == groupField {
+		return &m.Group
 	}
 	return nil
 }
@@ -184,17 +190,3 @@ func (l *headerList) add(h mailbox.Header) error {
 }
 
 var errHeadersTooLarge = mailbox.ErrTooLarge.With("the headers are over the agent's limit (-max-header-bytes)")
-
-// ParseDuration reads a Go duration, or a bare number of seconds. It refuses a
-// negative one. The error calls it name.
-func ParseDuration(name, text string) (time.Duration, error) {
-	withUnit := text
-	if strings.Trim(text, "0123456789.") == "" {
-		withUnit += "s"
-	}
-	d, err := time.ParseDuration(withUnit)
-	if err != nil || d < 0 || d == math.MaxInt64 {
-		return 0, invalid("%s must be a duration such as 10s or 5m, or a number of seconds, and not %.64q", name, text)
-	}
-	return d, nil
-}

@@ -1,6 +1,7 @@
 package codec
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/json"
 	"maps"
@@ -32,9 +33,7 @@ func readHeaders(dec *msgpack.Decoder, limits mailbox.Limits) (mailbox.Headers, 
 				h.Kind = mailbox.BinaryHeader
 			}
 		} else {
-			t := transcoder{dec: dec, room: list.room}
-			err = t.value(0)
-			h.Kind, h.Value = mailbox.JSONHeader, string(t.json)
+			h, err = readJSONHeader(dec, name, list.room)
 		}
 		if err != nil {
 			return err
@@ -44,12 +43,31 @@ func readHeaders(dec *msgpack.Decoder, limits mailbox.Limits) (mailbox.Headers, 
 	return list.headers, err
 }
 
+// readJSONHeader reads a header whose value is neither a string nor bytes. If
+// there are bytes within it, the header keeps the MessagePack beside the JSON.
+func readJSONHeader(dec *msgpack.Decoder, name string, maxBytes int) (mailbox.Header, error) {
+	h := mailbox.Header{Name: name, Kind: mailbox.JSONHeader}
+	raw, err := dec.DecodeRaw()
+	if err != nil {
+		return h, err
+	}
+	t := transcoder{dec: msgpack.NewDecoder(bytes.NewReader(raw)), room: maxBytes}
+	if err := t.value(0); err != nil {
+		return h, err
+	}
+	if h.Value = string(t.json); t.sawBytes {
+		h.Msgpack = string(raw)
+	}
+	return h, nil
+}
+
 // transcoder turns a MessagePack value into JSON. Within it, bytes become
 // base64 and a timestamp becomes text.
 type transcoder struct {
-	dec  *msgpack.Decoder
-	json []byte
-	room int
+	dec      *msgpack.Decoder
+	json     []byte
+	room     int
+	sawBytes bool
 }
 
 func (t *transcoder) value(depth int) error {
@@ -101,7 +119,7 @@ func (t *transcoder) scalar(code byte) error {
 			return errHeadersTooLarge
 		}
 		if msgpcode.IsBin(code) || !utf8.Valid(b) {
-			b = base64.StdEncoding.AppendEncode(nil, b)
+			b, t.sawBytes = base64.StdEncoding.AppendEncode(nil, b), true
 		}
 		t.json = appendString(t.json, string(b))
 		return err
@@ -135,10 +153,12 @@ func writeHeaders(enc *msgpack.Encoder, headers mailbox.Headers) {
 	_ = enc.EncodeMapLen(len(headers))
 	for _, h := range headers {
 		_ = enc.EncodeString(h.Name)
-		switch h.Kind {
-		case mailbox.BinaryHeader:
+		switch {
+		case h.Msgpack != "":
+			_ = msgpack.RawMessage(h.Msgpack).EncodeMsgpack(enc)
+		case h.Kind == mailbox.BinaryHeader:
 			_ = enc.EncodeBytes([]byte(h.Value))
-		case mailbox.JSONHeader:
+		case h.Kind == mailbox.JSONHeader:
 			var value any // JSON of any shape
 			dec := json.NewDecoder(strings.NewReader(h.Value))
 			dec.UseNumber()

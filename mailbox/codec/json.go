@@ -11,6 +11,8 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
+const base64Encoding = "base64"
+
 var errEmpty = invalid(`the request has no message; send one such as body=hello or {"body":"aGVsbG8="}`)
 
 // LooksLikeJSON reports whether data begins as a JSON object or array.
@@ -21,6 +23,18 @@ func LooksLikeJSON(data []byte) bool {
 
 // DecodeJSON reads a message, or an array of them, in which case batch is true.
 func DecodeJSON(data []byte, limits mailbox.Limits) (messages []*mailbox.Message, batch bool, err error) {
+	return decodeJSON(data, limits, jsonMessage)
+}
+
+// DecodeTextJSON is DecodeJSON for messages in the form of Format.TextBody: a
+// body is a plain string, unless its message has "encoding":"base64".
+func DecodeTextJSON(data []byte, limits mailbox.Limits) (messages []*mailbox.Message, batch bool, err error) {
+	return decodeJSON(data, limits, textJSONMessage)
+}
+
+func decodeJSON(
+	data []byte, limits mailbox.Limits, decode func(jsonValue, mailbox.Limits) (*mailbox.Message, error),
+) (messages []*mailbox.Message, batch bool, err error) {
 	if len(trimJSON(data)) == 0 {
 		return nil, false, errEmpty
 	}
@@ -29,7 +43,7 @@ func DecodeJSON(data []byte, limits mailbox.Limits) (messages []*mailbox.Message
 		return nil, false, err
 	}
 	if value[0] != '[' {
-		m, err := jsonMessage(value, limits)
+		m, err := decode(value, limits)
 		if err != nil {
 			return nil, false, err
 		}
@@ -37,7 +51,7 @@ func DecodeJSON(data []byte, limits mailbox.Limits) (messages []*mailbox.Message
 	}
 	list := messageList{limits: limits}
 	for item := range value.parts() {
-		if err := list.add(jsonMessage(item, limits)); err != nil {
+		if err := list.add(decode(item, limits)); err != nil {
 			return nil, true, err
 		}
 	}
@@ -53,6 +67,37 @@ func jsonMessage(object jsonValue, limits mailbox.Limits) (*mailbox.Message, err
 		}
 		return setJSONField(m, name, value, limits)
 	})
+}
+
+func textJSONMessage(object jsonValue, limits mailbox.Limits) (*mailbox.Message, error) {
+	m := new(mailbox.Message)
+	var fields seen
+	body, inBase64 := jsonValue("null"), false
+	err := object.members("a message", func(name string, value jsonValue) error {
+		switch err := fields.add(name); {
+		case err != nil:
+			return err
+		case name == bodyField: // It is read last, because its encoding may follow it.
+			body = value
+		case name != encodingField:
+			return setJSONField(m, name, value, limits)
+		case value.isString() && string(value.text()) == base64Encoding:
+			inBase64 = true
+		case !value.isNull():
+			return invalid("a message's encoding must be %q, or be left out", base64Encoding)
+		}
+		return nil
+	})
+	switch {
+	case err != nil:
+	case inBase64 || body.isNull():
+		err = setJSONField(m, bodyField, body, limits)
+	case body.isString():
+		m.Body = bytes.Clone(body.text())
+	default:
+		err = invalid("body must be a string")
+	}
+	return m, err
 }
 
 // setJSONField takes null for any field's zero value.
@@ -98,30 +143,55 @@ func jsonHeaders(object jsonValue, limits mailbox.Limits) (mailbox.Headers, erro
 	return list.headers, err
 }
 
-// AppendJSON appends a delivery as a JSON object, without its empty fields.
-// With phase, it says whether the message is ready, leased or delayed.
+// AppendJSON is Format.AppendJSON with Extended, and with Phase as given.
 func AppendJSON(b []byte, d mailbox.Delivery, phase bool) []byte {
+	return Format{Phase: phase, Extended: true}.AppendJSON(b, d)
+}
+
+// AppendJSON appends a delivery as a JSON object, without its empty fields.
+func (f Format) AppendJSON(b []byte, d mailbox.Delivery) []byte {
 	b = append(d.ID.Append(append(b, `{"`+idField+`":"`...)), '"')
 	if len(d.Headers) > 0 {
 		b = appendJSONHeaders(appendName(b, headersField), d.Headers)
 	}
-	for _, f := range textFields(d.Message) {
-		b = appendText(b, f.name, *f.value)
+	for _, field := range textFields(d.Message) {
+		b = appendText(b, field.name, *field.value)
 	}
 	b = appendText(b, topicField, shownTopic(d.Message))
 	b = appendNumber(b, priorityField, int64(d.Priority))
 	b = appendNumber(b, keyField, d.Key)
 	b = appendNumber(b, deliveriesField, int64(d.Deliveries))
-	if phase {
+	if f.Phase {
 		b = appendText(b, stateField, string(d.Phase))
 	}
-	if !d.Timestamp.IsZero() {
-		b = append(d.Timestamp.AppendFormat(append(appendName(b, timestampField), '"'), time.RFC3339Nano), '"')
+	b = f.appendBody(appendTime(b, timestampField, d.Timestamp), d.Body)
+
+	x := f.extensionOf(d)
+	b = appendText(appendText(b, groupField, x.group), receiptField, x.receipt)
+	if x.last {
+		b = append(appendName(b, lastField), "true"...)
 	}
-	if len(d.Body) > 0 {
-		b = append(base64.StdEncoding.AppendEncode(append(appendName(b, bodyField), '"'), d.Body), '"')
+	return append(appendTime(b, dueField, x.due), '}')
+}
+
+func (f Format) appendBody(b, body []byte) []byte {
+	if f.TextBody && utf8.Valid(body) {
+		return appendString(appendName(b, bodyField), string(body))
 	}
-	return append(b, '}')
+	if len(body) > 0 {
+		b = append(base64.StdEncoding.AppendEncode(append(appendName(b, bodyField), '"'), body), '"')
+	}
+	if f.TextBody {
+		b = appendText(b, encodingField, base64Encoding)
+	}
+	return b
+}
+
+func appendTime(b []byte, name string, t time.Time) []byte {
+	if t.IsZero() {
+		return b
+	}
+	return append(t.AppendFormat(append(appendName(b, name), '"'), time.RFC3339Nano), '"')
 }
 
 func appendJSONHeaders(b []byte, headers mailbox.Headers) []byte {

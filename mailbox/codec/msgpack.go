@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
@@ -22,7 +23,7 @@ func DecodeMsgpack(data []byte, limits mailbox.Limits) (messages []*mailbox.Mess
 	}
 	dec := msgpack.NewDecoder(bytes.NewReader(data))
 	if !isArray(data[0]) {
-		d, err := readMessage(dec, limits, false)
+		d, err := readMessage(dec, limits, readProducerField)
 		if err != nil {
 			return nil, false, err
 		}
@@ -30,7 +31,7 @@ func DecodeMsgpack(data []byte, limits mailbox.Limits) (messages []*mailbox.Mess
 	}
 	list := messageList{limits: limits}
 	for n, _ := dec.DecodeArrayLen(); n > 0; n-- {
-		d, err := readMessage(dec, limits, false)
+		d, err := readMessage(dec, limits, readProducerField)
 		if err := list.add(d.Message, err); err != nil {
 			return nil, true, err
 		}
@@ -38,11 +39,28 @@ func DecodeMsgpack(data []byte, limits mailbox.Limits) (messages []*mailbox.Mess
 	return list.messages, true, nil
 }
 
-// DecodeDelivery reads a message that may have the fields which the agent adds
-// to a delivery. dec must read from a value that ReadMsgpack returned.
-// A message_id that is not one of Lyra's gives the zero ID.
+// DecodeDelivery reads a message as an agent delivers it. It skips fields that it
+// does not know, so that a later agent can add some. dec must read from a value
+// that ReadMsgpack returned. A message_id that is not one of Lyra's gives the zero ID.
 func DecodeDelivery(dec *msgpack.Decoder, limits mailbox.Limits) (mailbox.Delivery, error) {
-	return readMessage(dec, limits, true)
+	return readMessage(dec, limits, func(dec *msgpack.Decoder, d *mailbox.Delivery, name string) error {
+		if known, err := readDeliveryField(dec, d, name); known {
+			return err
+		}
+		return dec.Skip()
+	})
+}
+
+// DecodePut is DecodeDelivery for an agent that reads a native put, which may be
+// a delivery that is passed on. It refuses a field that it does not know, since
+// to skip it would drop a part of the message in silence.
+func DecodePut(dec *msgpack.Decoder, limits mailbox.Limits) (mailbox.Delivery, error) {
+	return readMessage(dec, limits, func(dec *msgpack.Decoder, d *mailbox.Delivery, name string) error {
+		if known, err := readDeliveryField(dec, d, name); known {
+			return err
+		}
+		return errUnknownField(name)
+	})
 }
 
 func isArray(code byte) bool {
@@ -80,14 +98,26 @@ func readMap(dec *msgpack.Decoder, what string, member func(name string) error) 
 	return err
 }
 
-func readMessage(dec *msgpack.Decoder, limits mailbox.Limits, delivered bool) (mailbox.Delivery, error) {
+// fieldReader reads the value of a field that is not common to all messages.
+type fieldReader func(dec *msgpack.Decoder, d *mailbox.Delivery, name string) error
+
+// maxFields bounds the fields of a message, which are each compared with all before.
+const maxFields = 128
+
+func readMessage(dec *msgpack.Decoder, limits mailbox.Limits, readOther fieldReader) (mailbox.Delivery, error) {
 	d := mailbox.Delivery{Message: new(mailbox.Message)}
 	fields := make(seen, 0, 8)
 	err := readMap(dec, "a message", func(name string) error {
+		if len(fields) == maxFields {
+			return invalid("a message has over %d fields", maxFields)
+		}
 		if err := fields.add(name); err != nil {
 			return err
 		}
-		err := readField(dec, &d, name, limits, delivered)
+		known, err := readCommonField(dec, d.Message, name, limits)
+		if !known {
+			err = readOther(dec, &d, name)
+		}
 		if _, ours := errors.AsType[*mailbox.Error](err); err != nil && !ours {
 			return invalid("%s has the wrong type", name)
 		}
@@ -96,44 +126,84 @@ func readMessage(dec *msgpack.Decoder, limits mailbox.Limits, delivered bool) (m
 	return d, err
 }
 
-// readField takes nil for any field's zero value, as the library's methods do.
-func readField(dec *msgpack.Decoder, d *mailbox.Delivery, name string, limits mailbox.Limits, delivered bool) (err error) {
-	switch text := textOf(d.Message, name); {
+// readCommonField reads a field that any message may have. It takes nil for
+// any field's zero value, as the library's methods do.
+func readCommonField(dec *msgpack.Decoder, m *mailbox.Message, name string, limits mailbox.Limits) (known bool, err error) {
+	switch text := textOf(m, name); {
 	case text != nil:
 		*text, err = dec.DecodeString()
 	case name == bodyField:
-		d.Body, err = readBytes(dec)
+		m.Body, err = readBytes(dec)
 	case name == headersField:
-		d.Headers, err = readHeaders(dec, limits)
+		m.Headers, err = readHeaders(dec, limits)
 	case name == timestampField:
-		d.Timestamp, err = readTime(dec)
+		m.Timestamp, err = readTime(dec)
 	case name == priorityField:
-		n, err := dec.DecodeInt64()
+		n, err := DecodeInt(dec, name)
 		if err != nil || n < 0 || n > maxPriority {
-			return errPriority
+			return true, errPriority
 		}
-		d.Priority = uint8(n)
-	case name == idField:
-		var id string
-		if id, err = dec.DecodeString(); id != "" && !delivered {
-			return errHasID
-		} else if id != "" {
-			d.ID, _ = mailbox.ParseID(id)
-		}
-	case name == deliveriesField && delivered:
-		d.Deliveries, err = dec.DecodeInt()
-	case name == keyField && delivered:
-		d.Key, err = dec.DecodeInt64()
-	case name == topicField && delivered:
-		d.Topic, err = dec.DecodeString()
-	case name == stateField && delivered:
-		var phase string
-		phase, err = dec.DecodeString()
-		d.Phase = mailbox.Phase(phase)
+		m.Priority = uint8(n)
 	default:
+		return false, nil
+	}
+	return true, err
+}
+
+// readProducerField allows only an empty message_id, which Vega's clients write.
+func readProducerField(dec *msgpack.Decoder, _ *mailbox.Delivery, name string) error {
+	if name != idField {
 		return errUnknownField(name)
 	}
+	id, err := dec.DecodeString()
+	if id != "" {
+		return errHasID
+	}
 	return err
+}
+
+// readDeliveryField reads a field that the agent adds to a delivery.
+func readDeliveryField(dec *msgpack.Decoder, d *mailbox.Delivery, name string) (known bool, err error) {
+	var text string
+	switch name {
+	case idField:
+		if text, err = dec.DecodeString(); text != "" {
+			d.ID, _ = mailbox.ParseID(text)
+		}
+	case receiptField:
+		if text, err = dec.DecodeString(); text != "" {
+			_, d.Token, _ = mailbox.ParseReceipt(text)
+		}
+	case deliveriesField:
+		var n int64
+		n, err = DecodeInt(dec, name)
+		d.Deliveries = int(n)
+	case keyField:
+		d.Key, err = DecodeInt(dec, name)
+	case topicField:
+		d.Topic, err = dec.DecodeString()
+	case stateField:
+		text, err = dec.DecodeString()
+		d.Phase = mailbox.Phase(text)
+	case lastField:
+		d.LastDelivery, err = dec.DecodeBool()
+	case dueField:
+		d.ReadyAt, err = readTime(dec)
+	default:
+		return false, nil
+	}
+	return true, err
+}
+
+// DecodeInt reads a signed integer. It refuses one above the largest int64,
+// which the library would wrap to a negative number. The error calls it name.
+func DecodeInt(dec *msgpack.Decoder, name string) (int64, error) {
+	unsigned := peek(dec) == msgpcode.Uint64
+	n, err := dec.DecodeInt64()
+	if unsigned && n < 0 {
+		return 0, invalid("%s is %d; the largest is %d", name, uint64(n), int64(math.MaxInt64))
+	}
+	return n, err
 }
 
 // readBytes allocates once, where the library would grow by steps.
@@ -190,25 +260,30 @@ func readTime(dec *msgpack.Decoder) (t time.Time, err error) {
 	return t, nil
 }
 
-// EncodeDelivery writes a delivery as a map, without its empty fields. With the
-// zero ID and no deliveries, it is a message as a producer writes it. With
-// phase, it says whether the message is ready, leased or delayed.
+// EncodeDelivery is Format.EncodeMsgpack with nothing but Phase, as given. So it
+// leaves out the message's group.
+func EncodeDelivery(enc *msgpack.Encoder, d mailbox.Delivery, phase bool) {
+	Format{Phase: phase}.EncodeMsgpack(enc, d)
+}
+
+// EncodeMsgpack writes a delivery as a map, without its empty fields. With the
+// zero ID and no deliveries, it is a message as a producer writes it.
 //
 // enc must write to memory: errors are not reported.
-func EncodeDelivery(enc *msgpack.Encoder, d mailbox.Delivery, phase bool) {
-	var room [10]textField
-	texts := room[:0]
+func (f Format) EncodeMsgpack(enc *msgpack.Encoder, d mailbox.Delivery) {
+	var buffer [10]textField
+	texts := buffer[:0]
 	id, topic, state := "", shownTopic(d.Message), ""
 	if !d.ID.IsZero() {
 		id = d.ID.String()
 	}
-	if phase {
+	if f.Phase {
 		state = string(d.Phase)
 	}
 	fixed := textFields(d.Message)
-	for _, f := range append(append(texts, fixed[:]...), textField{idField, &id}, textField{topicField, &topic}, textField{stateField, &state}) {
-		if *f.value != "" {
-			texts = append(texts, f)
+	for _, field := range append(append(texts, fixed[:]...), textField{idField, &id}, textField{topicField, &topic}, textField{stateField, &state}) {
+		if *field.value != "" {
+			texts = append(texts, field)
 		}
 	}
 	numbers := [...]struct {
@@ -216,28 +291,53 @@ func EncodeDelivery(enc *msgpack.Encoder, d mailbox.Delivery, phase bool) {
 		value int64
 	}{{priorityField, int64(d.Priority)}, {keyField, d.Key}, {deliveriesField, int64(d.Deliveries)}}
 
-	n := len(texts) + count(len(d.Headers) > 0) + count(!d.Timestamp.IsZero()) + count(len(d.Body) > 0)
-	for _, f := range numbers {
-		n += count(f.value != 0)
+	x := f.extensionOf(d)
+	n := len(texts) + count(len(d.Headers) > 0) + count(!d.Timestamp.IsZero()) + count(len(d.Body) > 0) +
+		count(x.group != "") + count(x.receipt != "") + count(x.last) + count(!x.due.IsZero())
+	for _, field := range numbers {
+		n += count(field.value != 0)
 	}
 	_ = enc.EncodeMapLen(n)
-	for _, f := range texts {
-		_, _ = enc.EncodeString(f.name), enc.EncodeString(*f.value)
+	for _, field := range texts {
+		writeText(enc, field.name, *field.value)
 	}
-	for _, f := range numbers {
-		if f.value != 0 {
-			_, _ = enc.EncodeString(f.name), enc.EncodeInt(f.value)
+	for _, field := range numbers {
+		if field.value != 0 {
+			_, _ = enc.EncodeString(field.name), enc.EncodeInt(field.value)
 		}
 	}
 	if len(d.Headers) > 0 {
 		_ = enc.EncodeString(headersField)
 		writeHeaders(enc, d.Headers)
 	}
-	if !d.Timestamp.IsZero() {
-		_, _ = enc.EncodeString(timestampField), enc.EncodeTime(d.Timestamp)
-	}
+	f.writeTime(enc, timestampField, d.Timestamp)
 	if len(d.Body) > 0 {
 		_, _ = enc.EncodeString(bodyField), enc.EncodeBytes(d.Body)
+	}
+	writeText(enc, groupField, x.group)
+	writeText(enc, receiptField, x.receipt)
+	if x.last {
+		_, _ = enc.EncodeString(lastField), enc.EncodeBool(true)
+	}
+	f.writeTime(enc, dueField, x.due)
+}
+
+// writeText writes a field, unless it is empty.
+func writeText(enc *msgpack.Encoder, name, text string) {
+	if text != "" {
+		_, _ = enc.EncodeString(name), enc.EncodeString(text)
+	}
+}
+
+// writeTime writes a field, unless it is zero. Both forms hold the time in UTC.
+func (f Format) writeTime(enc *msgpack.Encoder, name string, t time.Time) {
+	switch {
+	case t.IsZero():
+	case f.LegacyTime:
+		b, _ := t.UTC().MarshalBinary() // It fails only for odd zones.
+		_, _ = enc.EncodeString(name), enc.EncodeBytes(b)
+	default:
+		_, _ = enc.EncodeString(name), enc.EncodeTime(t)
 	}
 }
 

@@ -21,6 +21,9 @@ type Settings struct {
 	Dedup            bool      `json:"dedup"`
 	Paused           bool      `json:"paused"`
 	DeleteWhenUnused string    `json:"delete_when_unused,omitempty"`
+
+	IdempotencyWindow string `json:"idempotency_window,omitempty"`
+	Replicated        bool   `json:"replicated,omitempty"`
 }
 
 // KeyRange is mailbox.KeyRange in JSON.
@@ -34,7 +37,7 @@ func ShowSettings(s mailbox.Settings) Settings {
 	shown := Settings{
 		Lease: s.LeaseOrDefault().String(), MaxDeliveries: s.MaxDeliveries, DeadLetter: s.DeadLetter,
 		MaxMessages: s.MaxMessages, MaxBodyBytes: s.MaxBodyBytes, KeyRange: (*KeyRange)(s.KeyRange),
-		Dedup: s.Dedup, Paused: s.Paused,
+		Dedup: s.Dedup, Paused: s.Paused, Replicated: s.Replicated,
 	}
 	if s.Delay > 0 {
 		shown.Delay = s.Delay.String()
@@ -44,6 +47,9 @@ func ShowSettings(s mailbox.Settings) Settings {
 	}
 	if s.DeleteWhenUnused != nil {
 		shown.DeleteWhenUnused = s.DeleteWhenUnused.String()
+	}
+	if s.IdempotencyWindow != nil {
+		shown.IdempotencyWindow = s.IdempotencyWindow.String()
 	}
 	return shown
 }
@@ -77,6 +83,8 @@ func patchSetting(s *mailbox.Settings, name string, value jsonValue) error {
 		return setOptionalDuration(&s.Lease, name, value)
 	case "delete_when_unused":
 		return setOptionalDuration(&s.DeleteWhenUnused, name, value)
+	case "idempotency_window":
+		return setOptionalDuration(&s.IdempotencyWindow, name, value)
 	case "delay":
 		return setDuration(&s.Delay, name, value)
 	case "retention":
@@ -93,6 +101,8 @@ func patchSetting(s *mailbox.Settings, name string, value jsonValue) error {
 		return setValue(&s.Dedup, name, value, flag)
 	case "paused":
 		return setValue(&s.Paused, name, value, flag)
+	case "replicated":
+		return setValue(&s.Replicated, name, value, flag)
 	case "key_range":
 		return setKeyRange(s, value)
 	}

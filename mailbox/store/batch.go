@@ -83,7 +83,7 @@ func (b *Batch) DeleteLedger(number uint64, ledger Ledger) {
 // Put writes a message. It must be the only Put ever of its sequence number.
 func (b *Batch) Put(number uint64, stored mailbox.Stored, m *mailbox.Message) {
 	b.key = messageKey(b.key[:0], number, stored.Seq, storedSuffix)
-	b.value = appendStored(b.value[:0], stored)
+	b.value = appendOptional(appendStored(b.value[:0], stored), groupTag, m.Group)
 	if stored.Size <= inlineBytes {
 		b.value = appendFields(b.value, m)
 		b.set(b.key, b.value, m.Body)

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -186,6 +187,11 @@ type settingsRecord struct {
 	DeleteWhenUnused *time.Duration    `json:"delete_when_unused,omitempty"`
 	Ephemeral        bool              `json:"ephemeral,omitempty"`
 	Transit          bool              `json:"transit,omitempty"`
+
+	// These are new in format 2.
+	IdempotencyWindow *time.Duration `json:"idempotency_window,omitempty"`
+	Metadata          string         `json:"metadata,omitempty"`
+	Replicated        bool           `json:"replicated,omitempty"`
 }
 
 func marshal[T agentRecord | definitionRecord](record T) []byte {
@@ -212,17 +218,38 @@ func appendStored(b []byte, m mailbox.Stored) []byte {
 func (p *parser) stored(seq uint64) mailbox.Stored {
 	m := mailbox.Stored{Seq: seq, Key: p.varint(), At: p.time()}
 	m.Due, m.Size = m.At+p.time(), uint32(p.uvarint())
+	if len(p.rest) > 0 && p.rest[0] == groupTag {
+		contents := parser{rest: p.rest[1:]} // The group stays in p, as the start of the contents.
+		m.Group = contents.text()
+		p.broken = p.broken || contents.broken
+	}
 	return m
 }
 
+// interruptedFlag is the one bit that a mark's flags have so far.
+const interruptedFlag = 1
+
 func appendMark(b []byte, m mailbox.Mark) []byte {
 	b = binary.AppendUvarint(b, uint64(m.Deliveries))
-	return binary.AppendVarint(binary.AppendVarint(b, int64(m.Due)), int64(m.Deadline))
+	b = binary.AppendVarint(binary.AppendVarint(b, int64(m.Due)), int64(m.Deadline))
+	if m == (mailbox.Mark{Seq: m.Seq, Deliveries: m.Deliveries, Due: m.Due, Deadline: m.Deadline}) {
+		return b
+	}
+	var flags uint64
+	if m.Interrupted {
+		flags |= interruptedFlag
+	}
+	b = binary.AppendVarint(binary.AppendUvarint(b, m.Token), int64(m.FirstDelivered))
+	return appendText(binary.AppendUvarint(b, flags), m.Reason)
 }
 
 func parseMark(seq uint64, value []byte) (mailbox.Mark, error) {
 	p := parser{rest: value}
 	m := mailbox.Mark{Seq: seq, Deliveries: uint32(p.uvarint()), Due: p.time(), Deadline: p.time()}
+	if len(p.rest) > 0 {
+		m.Token, m.FirstDelivered = p.uvarint(), p.time()
+		m.Interrupted, m.Reason = p.uvarint()&interruptedFlag != 0, p.text()
+	}
 	return m, p.end()
 }
 
@@ -240,6 +267,11 @@ const (
 	priorityTag  = 20
 	headerTag    = 21
 	transitTag   = 22
+
+	// These are new in format 2, and each is followed by text.
+	groupTag          = 23 // It comes before all other fields, so that a load finds it without them.
+	idempotencyKeyTag = 24 // It follows the Transit that it is a part of.
+	msgpackTag        = 25 // It follows the header that it is a part of.
 )
 
 func textFields(m *mailbox.Message) [9]*string {
@@ -250,14 +282,25 @@ func textFields(m *mailbox.Message) [9]*string {
 
 // AppendMessage appends a message's contents, as they are stored and as agents
 // send them to each other.
-func AppendMessage(b []byte, m *mailbox.Message) []byte { return append(appendFields(b, m), m.Body...) }
+func AppendMessage(b []byte, m *mailbox.Message) []byte {
+	return append(appendFields(appendOptional(b, groupTag, m.Group), m), m.Body...)
+}
 
-// appendFields appends all of a message's contents but the body's bytes.
+// MessageFormat returns the oldest format that can hold a message: 1 or 2.
+// AppendMessage writes that format, and an agent that knows only an older one
+// cannot parse the result.
+func MessageFormat(m *mailbox.Message) int {
+	if m.Group != "" || m.Transit != nil && m.Transit.IdempotencyKey != "" ||
+		slices.ContainsFunc(m.Headers, func(h mailbox.Header) bool { return h.Msgpack != "" }) {
+		return 2
+	}
+	return 1
+}
+
+// appendFields appends a message's contents from after the group to before the body's bytes.
 func appendFields(b []byte, m *mailbox.Message) []byte {
 	for i, field := range textFields(m) {
-		if *field != "" {
-			b = appendText(append(b, byte(i+1)), *field)
-		}
+		b = appendOptional(b, byte(i+1), *field)
 	}
 	b = appendWallTime(b, timestampTag, m.Timestamp)
 	b = appendWallTime(b, notBeforeTag, m.NotBefore)
@@ -272,6 +315,7 @@ func appendFields(b []byte, m *mailbox.Message) []byte {
 	}
 	for _, h := range m.Headers {
 		b = appendText(appendText(append(b, headerTag, byte(h.Kind)), h.Name), h.Value)
+		b = appendOptional(b, msgpackTag, h.Msgpack)
 	}
 	if t := m.Transit; t != nil {
 		n := 2 * uint64(t.Following)
@@ -279,8 +323,17 @@ func appendFields(b []byte, m *mailbox.Message) []byte {
 			n++
 		}
 		b = appendText(binary.AppendUvarint(append(b, transitTag), n), t.Copies)
+		b = appendOptional(b, idempotencyKeyTag, t.IdempotencyKey)
 	}
 	return append(b, bodyTag)
+}
+
+// appendOptional appends a text behind its tag, unless it is empty.
+func appendOptional(b []byte, tag byte, text string) []byte {
+	if text == "" {
+		return b
+	}
+	return appendText(append(b, tag), text)
 }
 
 func appendText(b []byte, text string) []byte {
@@ -324,6 +377,12 @@ func ParseMessage(contents []byte) (*mailbox.Message, error) {
 		case tag == transitTag:
 			n := p.uvarint()
 			m.Transit = &mailbox.Transit{Following: int(n / 2), RefuseDuplicates: n%2 == 1, Copies: p.text()}
+		case tag == groupTag:
+			m.Group = p.text()
+		case tag == idempotencyKeyTag && m.Transit != nil:
+			m.Transit.IdempotencyKey = p.text()
+		case tag == msgpackTag && len(m.Headers) > 0:
+			m.Headers[len(m.Headers)-1].Msgpack = p.text()
 		default:
 			return nil, errMalformed
 		}

@@ -64,15 +64,25 @@ func TestGoldenRecords(t *testing.T) {
 	}
 }
 
+// format2Message is fullMessage with every field that format 2 adds.
+func format2Message() *mailbox.Message {
+	m := *fullMessage
+	m.Group = "grp"
+	m.Headers = mailbox.Headers{{Name: "k", Value: `["/w=="]`, Kind: mailbox.JSONHeader, Msgpack: "\x91\xc4\x01\xff"}}
+	m.Transit = &mailbox.Transit{IdempotencyKey: "once"}
+	return &m
+}
+
 func TestMessagesComeBackWhole(t *testing.T) {
-	for i, v := 0, reflect.ValueOf(*fullMessage); i < v.NumField(); i++ {
+	for i, v := 0, reflect.ValueOf(*format2Message()); i < v.NumField(); i++ {
 		if v.Field(i).IsZero() {
 			t.Errorf("the test message lacks %s", v.Type().Field(i).Name)
 		}
 	}
-	got, err := ParseMessage(AppendMessage(nil, fullMessage))
-	if err != nil || !reflect.DeepEqual(got, fullMessage) {
-		t.Errorf("got %+v, %v", got, err)
+	for _, m := range []*mailbox.Message{fullMessage, format2Message()} {
+		if got, err := ParseMessage(AppendMessage(nil, m)); err != nil || !reflect.DeepEqual(got, m) {
+			t.Errorf("got %+v, %v", got, err)
+		}
 	}
 }
 
