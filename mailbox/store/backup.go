@@ -53,7 +53,7 @@ func (b *Backup) checkpoint() error {
 		err = errors.Join(copied.verifyCommits(db, confirmed), db.Close())
 	}
 	if errors.Is(err, ErrDamaged) {
-		return s.outrunDamage(err)
+		return s.replaceDamagedLog(err)
 	} else if err != nil {
 		return err
 	}
@@ -70,9 +70,9 @@ func (b *Backup) checkpoint() error {
 	return nil
 }
 
-// outrunDamage writes what the logs hold to tables, while memory still has it.
+// replaceDamagedLog writes what the logs hold to tables, while memory still has it.
 // To exit, as for other damage, would throw the only good copy away.
-func (s *Store) outrunDamage(damage error) error {
+func (s *Store) replaceDamagedLog(damage error) error {
 	if err := s.db.Flush(); err != nil {
 		s.Fail(err)
 		return errFailed

@@ -45,7 +45,7 @@ func Check(opts Options) (report Report, err error) {
 		note("%v", err)
 		return report, nil
 	}
-	for _, err := range []error{s.verifyWitness(s.db), s.checkRecords(&report, note), describe(s.db.CheckLevels(nil))} {
+	for _, err := range []error{s.verifyConfirmed(s.db), s.checkRecords(&report, note), describe(s.db.CheckLevels(nil))} {
 		if err != nil {
 			note("%v", err)
 		}

@@ -15,10 +15,10 @@ const (
 	// groupBytes ends a group early. Pebble gives a batch of over half a
 	// memtable a memtable and a log file of its own.
 	groupBytes = memTableBytes / 4
-	// gatherFor is the longest that Gather holds a commit back.
-	gatherFor = 20 * time.Millisecond
-	// unhurriedFor is how long a batch that nobody waits for may wait for company.
-	unhurriedFor = 5 * time.Millisecond
+	// maxGatherDelay is the longest that Gather holds a commit back.
+	maxGatherDelay = 20 * time.Millisecond
+	// lazyCommitDelay is how long a batch that nobody waits for is held, so that it can share a sync.
+	lazyCommitDelay = 5 * time.Millisecond
 )
 
 // committer is the queue in front of the one goroutine that writes. Whatever
@@ -51,7 +51,7 @@ func (s *Store) Commit(b *Batch, synced func(error)) {
 	refusal := c.refusal
 	if refusal == nil {
 		if c.queue = append(c.queue, submission{b, synced}); synced == nil && len(c.queue) == 1 {
-			c.later.Reset(unhurriedFor)
+			c.later.Reset(lazyCommitDelay)
 		}
 	}
 	c.mu.Unlock()
@@ -128,7 +128,7 @@ func (c *committer) next(empty []submission) (queue []submission, refusal error)
 		g.arrive()
 		select {
 		case <-g.full:
-		case <-time.After(gatherFor):
+		case <-time.After(maxGatherDelay):
 		}
 		c.mu.Lock()
 	}
@@ -141,7 +141,7 @@ func (s *Store) startCommitter(lastCommit uint64) {
 	c := &s.committer
 	c.number.Store(lastCommit)
 	c.wake, c.stopped = make(chan struct{}, 1), make(chan struct{})
-	c.later = time.AfterFunc(unhurriedFor, c.signal)
+	c.later = time.AfterFunc(lazyCommitDelay, c.signal)
 	go func() {
 		defer close(c.stopped)
 		var queue []submission
@@ -168,7 +168,7 @@ func (s *Store) commitAll(queue []submission, err error) {
 		if group != nil && err == nil {
 			group.release()
 			s.sweeper.schedule(s)
-			if err := s.testify(commitSlot, s.committer.number.Load(), 0); err != nil {
+			if err := s.writeSyncMarker(commitSlot, s.committer.number.Load(), 0); err != nil {
 				s.Fail(err)
 			}
 		}

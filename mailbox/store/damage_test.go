@@ -37,7 +37,7 @@ func crashed(t *testing.T) string {
 	fill(t, s, 1, 20, 300)
 	must(t, s.db.Flush())
 	fill(t, s, 21, 40, 300)
-	must(t, s.Sync(nil)) // the witness follows the answer
+	must(t, s.Sync(nil)) // the sync marker follows the answer
 	must(t, s.Sync(nil))
 	s.db.TestOnlyWaitForCleaning()
 	dir := t.TempDir()
@@ -91,10 +91,10 @@ func TestAFlippedBitIsReported(t *testing.T) {
 	}
 }
 
-func TestRemovingTheWitnessAcceptsALoss(t *testing.T) {
+func TestRemovingTheSyncMarkerAcceptsALoss(t *testing.T) {
 	dir := crashed(t)
 	flip(t, filepath.Join(dir, dbDir, "*.log"), func(data []byte) int { return bytes.LastIndex(data, []byte(`"jobs"`)) })
-	must(t, os.Remove(filepath.Join(dir, witnessFile)))
+	must(t, os.Remove(filepath.Join(dir, syncMarkerFile)))
 	if n, err := open(t, Options{Dir: dir}).checkMailbox(1); n != 39 || err != nil {
 		t.Errorf("%d messages, %v; want all but the last", n, err)
 	}

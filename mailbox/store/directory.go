@@ -12,10 +12,10 @@ import (
 )
 
 const (
-	formatFile  = "FORMAT"
-	lockFile    = "LOCK"
-	witnessFile = "SYNCED"
-	dbDir       = "db"
+	formatFile     = "FORMAT"
+	lockFile       = "LOCK"
+	syncMarkerFile = "SYNCED"
+	dbDir          = "db"
 	// checkpointDir is there while a backup is being sent.
 	checkpointDir = "checkpoint.tmp"
 
@@ -56,8 +56,8 @@ func lockDirectory(fsys vfs.FS, dir string) (io.Closer, error) {
 	return lock, err
 }
 
-// makePrivate leaves the mode of a directory that holds anything: it may be
-// shared, and db/ has the same mode.
+// makePrivate makes a directory that only its owner can enter. One that holds anything
+// keeps its mode, because it may be shared; db/ is private in any case.
 func makePrivate(fsys vfs.FS, dir string) error {
 	if err := fsys.MkdirAll(dir, dirMode); err != nil {
 		return err

@@ -12,7 +12,7 @@ import (
 
 // logFS is the file system as Pebble gets it.
 //
-// It tells the witness how much of the manifest is synced.
+// It tells the sync marker how much of the manifest is synced.
 //
 // It reports every error of the log to the store first. Pebble panics at some of them, in
 // a way that cannot be recovered, and the operator should get one clear line.
@@ -35,7 +35,7 @@ func (l logFS) Unwrap() vfs.FS { return l.FS }
 
 func (l logFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	f, err := l.FS.Create(name, category)
-	if number := l.store.manifestNumber(name); number != 0 && err == nil && l.store.witness != nil {
+	if number := l.store.manifestNumber(name); number != 0 && err == nil && l.store.syncMarker != nil {
 		// Pebble makes the marker that names it next, and a power cut must not keep only that.
 		if err := syncDir(l.FS, l.PathDir(name)); err != nil {
 			return nil, errors.Join(err, f.Close())
@@ -145,5 +145,5 @@ func (f *manifestFile) Sync() error {
 	if err := f.File.Sync(); err != nil {
 		return err
 	}
-	return f.store.testify(manifestSlot, f.number, f.written)
+	return f.store.writeSyncMarker(manifestSlot, f.number, f.written)
 }

@@ -43,7 +43,7 @@ func Restore(backup io.Reader, opts Options) (err error) {
 		err = s.beginEra()
 	}
 	if err != nil {
-		return errors.Join(err, fsys.RemoveAll(s.path(dbDir)), fsys.RemoveAll(s.path(witnessFile)))
+		return errors.Join(err, fsys.RemoveAll(s.path(dbDir)), fsys.RemoveAll(s.path(syncMarkerFile)))
 	}
 	return writeFormat(fsys, opts.Dir) // last: without it, a restore that was cut short does not open
 }
@@ -87,10 +87,10 @@ func (s *Store) unpack(archive *tar.Reader) error {
 
 // beginEra gives a new tag to every sequence number that no mailbox has reached.
 func (s *Store) beginEra() (err error) {
-	if s.witness, err = s.opts.FS.OpenReadWrite(s.path(witnessFile), vfs.WriteCategoryUnspecified); err != nil {
+	if s.syncMarker, err = s.opts.FS.OpenReadWrite(s.path(syncMarkerFile), vfs.WriteCategoryUnspecified); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, s.witness.Sync(), s.witness.Close()) }()
+	defer func() { err = errors.Join(err, s.syncMarker.Sync(), s.syncMarker.Close()) }()
 	opts := s.pebbleOptions()
 	opts.ErrorIfNotExists = true
 	if s.db, err = pebble.Open(s.path(dbDir), opts); err != nil {
@@ -118,7 +118,7 @@ func (s *Store) beginEra() (err error) {
 	return s.commitAgent()
 }
 
-// commitAgent is a commit like any other, so the witness covers it. It leaves the clocks as they were.
+// commitAgent is a commit like any other, so the sync marker covers it. It leaves the clocks as they were.
 func (s *Store) commitAgent() error {
 	last, err := get(s.db, commitKey, parseCommit)
 	if err != nil {
@@ -132,5 +132,5 @@ func (s *Store) commitAgent() error {
 	if err := s.db.Apply(b.writes, pebble.Sync); err != nil {
 		return err
 	}
-	return s.testify(commitSlot, last.number, 0)
+	return s.writeSyncMarker(commitSlot, last.number, 0)
 }

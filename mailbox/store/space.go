@@ -15,8 +15,8 @@ const (
 	floorStaleBytes = 1 << 20
 )
 
-// floor keeps puts from filling the disk, because a failed write is fatal.
-type floor struct {
+// diskFloor tracks the free space. It keeps puts from filling the disk, because a failed write is fatal.
+type diskFloor struct {
 	mu      sync.Mutex
 	free    uint64
 	staleAt mailbox.Time

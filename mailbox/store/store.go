@@ -55,10 +55,10 @@ type Store struct {
 	lastNumber uint64
 	clock      clock
 	stopWatch  func()
-	witness    vfs.File
+	syncMarker vfs.File
 	currentLog atomic.Pointer[logFile]
 	committer  committer
-	floor      floor
+	floor      diskFloor
 	sweeper    sweeper
 	backingUp  sync.Mutex
 	failOnce   sync.Once
@@ -85,7 +85,7 @@ func (s *Store) open() (err error) {
 	if err := s.opts.FS.RemoveAll(s.path(checkpointDir)); err != nil { // what a crash left of a backup
 		return err
 	}
-	if s.witness, err = s.opts.FS.OpenReadWrite(s.path(witnessFile), vfs.WriteCategoryUnspecified); err != nil {
+	if s.syncMarker, err = s.opts.FS.OpenReadWrite(s.path(syncMarkerFile), vfs.WriteCategoryUnspecified); err != nil {
 		return err
 	}
 	if s.db, err = pebble.Open(s.path(dbDir), s.pebbleOptions()); err != nil {
@@ -193,8 +193,8 @@ func (s *Store) closeFiles() (err error) {
 	if s.db != nil {
 		err = s.db.Close()
 	}
-	if s.witness != nil {
-		err = errors.Join(err, s.witness.Sync(), s.witness.Close())
+	if s.syncMarker != nil {
+		err = errors.Join(err, s.syncMarker.Sync(), s.syncMarker.Close())
 	}
 	if s.lock != nil {
 		err = errors.Join(err, s.lock.Close())

@@ -40,7 +40,8 @@ func lastFlushed(db *pebble.DB) (uint64, error) {
 	return last.number, err
 }
 
-// followLog passes over commits that have been reached: flushed logs stay for reuse.
+// followLog returns the last commit of a log, or an error if one is missing before it.
+// It passes over commits that have been reached, because flushed logs stay for a while.
 func followLog(log wal.LogicalLog, reached uint64) (_ uint64, err error) {
 	records := log.OpenForRead()
 	defer func() { err = errors.Join(err, records.Close()) }()
@@ -60,7 +61,7 @@ func followLog(log wal.LogicalLog, reached uint64) (_ uint64, err error) {
 	}
 }
 
-// commitOf is 0 for a batch that is no commit.
+// commitOf returns the number of the commit that a batch is, or 0 if it has none.
 func commitOf(batch []byte) uint64 {
 	for writes := batchrepr.Read(batch); ; {
 		kind, key, value, ok, _ := writes.Next()

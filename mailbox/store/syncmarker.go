@@ -13,11 +13,12 @@ import (
 	"github.com/cockroachdb/pebble/v2/record"
 )
 
-// Pebble takes damage near the end of its log, or anywhere in its manifest, for a
-// write that a power cut tore, and drops everything from there on without a word.
-// The witness file tells the two apart. It is written after each sync and is not
-// synced itself, so it may be behind but never ahead: a log or a manifest that
-// ends before the witness says has lost what was confirmed.
+// The sync marker is a small file that says how much of the log and of the manifest
+// has been synced. Pebble takes damage near the end of its log, or anywhere in its
+// manifest, for a write that a power cut tore, and drops everything from there on
+// without a word. The marker tells the two apart. It is written after each sync and
+// is not synced itself, so it may be behind but never ahead: a log or a manifest that
+// ends before the marker says has lost what was confirmed.
 //
 // It has two slots. Each is two 8-byte numbers and their CRC-32, or all zeros.
 const (
@@ -26,14 +27,14 @@ const (
 	slotLen      = 20
 )
 
-func (s *Store) testify(slot int, first, second uint64) error {
+func (s *Store) writeSyncMarker(slot int, first, second uint64) error {
 	b := binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(make([]byte, 0, slotLen), first), second)
-	_, err := s.witness.WriteAt(binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(b)), int64(slot*slotLen))
+	_, err := s.syncMarker.WriteAt(binary.BigEndian.AppendUint32(b, crc32.ChecksumIEEE(b)), int64(slot*slotLen))
 	return err
 }
 
-func (s *Store) witnessed(slot int) (first, second uint64, err error) {
-	data, err := readSmall(s.opts.FS, s.path(witnessFile))
+func (s *Store) readSyncMarker(slot int) (first, second uint64, err error) {
+	data, err := readSmall(s.opts.FS, s.path(syncMarkerFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		err = nil
 	}
@@ -42,7 +43,7 @@ func (s *Store) witnessed(slot int) (first, second uint64, err error) {
 		return 0, 0, err
 	}
 	if binary.BigEndian.Uint32(b[16:]) != crc32.ChecksumIEEE(b[:16]) {
-		s.opts.Log.Warn("cannot check the latest writes for damage: " + witnessFile + " is unreadable")
+		s.opts.Log.Warn("cannot check the latest writes for damage: " + syncMarkerFile + " is unreadable")
 		return 0, 0, err
 	}
 	return binary.BigEndian.Uint64(b[:]), binary.BigEndian.Uint64(b[8:]), err
@@ -50,8 +51,8 @@ func (s *Store) witnessed(slot int) (first, second uint64, err error) {
 
 // verifyLogs looks for the damage that Pebble would pass over. It writes nothing.
 func (s *Store) verifyLogs() error {
-	// There is no witness in a new directory, or where the operator has accepted a loss.
-	commit, _, err := s.witnessed(commitSlot)
+	// There is no sync marker in a new directory, or where the operator has accepted a loss.
+	commit, _, err := s.readSyncMarker(commitSlot)
 	if err != nil || commit == 0 {
 		return err
 	}
@@ -62,12 +63,12 @@ func (s *Store) verifyLogs() error {
 	return errors.Join(s.verifyCommits(db, commit), db.Close())
 }
 
-func (s *Store) verifyWitness(db *pebble.DB) error {
-	witnessed, _, err := s.witnessed(commitSlot)
+func (s *Store) verifyConfirmed(db *pebble.DB) error {
+	confirmed, _, err := s.readSyncMarker(commitSlot)
 	if err != nil {
 		return err
 	}
-	return s.verifyCommits(db, witnessed)
+	return s.verifyCommits(db, confirmed)
 }
 
 func (s *Store) openReadOnly() (*pebble.DB, error) {
@@ -86,7 +87,7 @@ func (s *Store) openReadOnly() (*pebble.DB, error) {
 	return db, describe(err)
 }
 
-// manifestNumber is 0 for any other file.
+// manifestNumber returns the file number of a manifest, or 0 for any other file.
 func (s *Store) manifestNumber(path string) uint64 {
 	text, _ := strings.CutPrefix(path, s.opts.FS.PathJoin(s.path(dbDir), "MANIFEST-"))
 	number, _ := strconv.ParseUint(text, 10, 64)
@@ -96,7 +97,7 @@ func (s *Store) manifestNumber(path string) uint64 {
 // verifyManifest reads Pebble's list of tables. Pebble would delete the tables
 // that are listed after a bad record.
 func (s *Store) verifyManifest(path string) (err error) {
-	number, length, err := s.witnessed(manifestSlot)
+	number, length, err := s.readSyncMarker(manifestSlot)
 	if err != nil || number != s.manifestNumber(path) {
 		return err
 	}

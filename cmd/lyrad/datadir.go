@@ -46,11 +46,11 @@ func (a *agent) serveBackup(w http.ResponseWriter, r *http.Request) {
 // steadyWriter allows any time for a reply, as long as the client keeps reading.
 type steadyWriter struct {
 	http.ResponseWriter
-	patience time.Duration
+	timeout time.Duration
 }
 
 func (w steadyWriter) Write(p []byte) (int, error) {
-	if err := http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(w.patience)); err != nil {
+	if err := http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(w.timeout)); err != nil {
 		return 0, err
 	}
 	return w.ResponseWriter.Write(p)
