@@ -3,7 +3,7 @@ package agenttest
 
 import (
 	"bytes"
-	"fmt"
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -45,25 +45,34 @@ func Binary(t testing.TB, program string) string {
 
 func build(t testing.TB, program string, race bool) string {
 	t.Helper()
+	name := program
+	if race != Race {
+		name += "-plain"
+	}
+	return buildOnce(t, name, func(path string) error {
+		_, err := output("", "go", "build", "-race="+strconv.FormatBool(race), "-o", path, "github.com/lyra-mq/lyra/cmd/"+program)
+		return err
+	})
+}
+
+// buildOnce returns the path of a named program, which the first caller has compile write.
+func buildOnce(t testing.TB, name string, compile func(path string) error) string {
+	t.Helper()
 	if binDir == "" {
 		t.Fatal("the package's TestMain must call agenttest.Main")
 	}
-	path := filepath.Join(binDir, program)
-	if race != Race {
-		path += "-plain"
-	}
+	path := filepath.Join(binDir, name)
 	once, _ := builds.LoadOrStore(path, sync.OnceValue(func() error {
 		if _, err := os.Stat(path); err == nil { // built outside the sandbox
 			return nil
 		}
-		out, err := exec.Command("go", "build", "-race="+strconv.FormatBool(race), "-o", path, "github.com/lyra-mq/lyra/cmd/"+program).CombinedOutput()
-		if err != nil {
-			return fmt.Errorf("%w\n%s", err, out)
-		}
-		return nil
+		return compile(path)
 	}))
-	if build, _ := once.(func() error); build() != nil {
-		t.Fatal(build())
+	result, _ := once.(func() error)
+	if err := result(); errors.Is(err, errNoHistory) {
+		t.Skip(err)
+	} else if err != nil {
+		t.Fatal(err)
 	}
 	return path
 }
@@ -81,6 +90,8 @@ type Agent struct {
 	Wrapper []string
 	// Plain leaves the race detector out, for tests of memory.
 	Plain bool
+	// Release makes the next start run the last release's lyrad. See ReleaseBinary.
+	Release bool
 
 	t      testing.TB
 	cmd    *exec.Cmd
@@ -113,9 +124,17 @@ func Start(t testing.TB, args ...string) *Agent {
 	return a
 }
 
+func (a *Agent) program() string {
+	a.t.Helper()
+	if a.Release {
+		return ReleaseBinary(a.t, "lyrad")
+	}
+	return build(a.t, "lyrad", Race && !a.Plain)
+}
+
 func (a *Agent) launch() {
 	a.t.Helper()
-	args := append(append([]string{}, a.Wrapper...), build(a.t, "lyrad", Race && !a.Plain), "-data-dir", a.Dir, "-min-free-disk", "1MiB",
+	args := append(append([]string{}, a.Wrapper...), a.program(), "-data-dir", a.Dir, "-min-free-disk", "1MiB",
 		"-http-port", strconv.Itoa(a.HTTPPort), "-port", strconv.Itoa(a.NativePort),
 		"-line-port", strconv.Itoa(a.LinePort), "-taskflux-port", strconv.Itoa(a.TaskFluxPort))
 	if a.Name != "" {
