@@ -25,6 +25,9 @@ func TestFormat1Opens(t *testing.T) {
 		t.Fatal(out)
 	}
 	a.Start()
+	if !strings.Contains(a.Log(), "from_format=1 to_format=2") {
+		t.Error("the upgrade was not logged")
+	}
 	shows := func(path string, want ...string) {
 		t.Helper()
 		got := a.Want(200, "GET", path, "").Body
@@ -69,10 +72,11 @@ func TestFormat1Opens(t *testing.T) {
 	a.Want(200, "DELETE", "/message/bf5d0ca4-d400-0000-0006-000000010001?delivery=1", "")
 
 	// No sequence number or mailbox number is issued again. The last number is only in the log.
+	// The start began an era, which has a new tag and lies above every reserved sequence number.
 	a.Want(200, "POST", "/mailbox/new", "")
-	for name, want := range map[string]string{"plain": "bf5d0ca4-d400-0000-0003-00000003", "new": "bf5d0ca4-d400-0000-0010-00000001"} {
-		if reply := a.Want(200, "PUT", "/mailbox/"+name, "body=x"); !strings.Contains(reply.Body, want) {
-			t.Errorf("a new message of %s is %s, want %s...", name, reply.Body, want)
+	for name, want := range map[string]string{"plain": "00-0000-0003-00000003", "new": "00-0000-0010-00000003"} {
+		if reply := a.Want(200, "PUT", "/mailbox/"+name, "body=x"); !strings.Contains(reply.Body, want) || strings.Contains(reply.Body, "bf5d0ca4-d4") {
+			t.Errorf("a new message of %s is %s, want a new tag and ...%s...", name, reply.Body, want)
 		}
 	}
 

@@ -106,7 +106,7 @@ func TestABadBackupRestoresNothing(t *testing.T) {
 		"not a Lyra backup": []byte("hello"),
 		"cut short":         file[:len(file)/2],
 		"checksum":          flipped,
-		"format 7":          bytes.Replace(file, []byte("format 1"), []byte("format 7"), 1),
+		"format 7":          bytes.Replace(file, []byte("format 2"), []byte("format 7"), 1),
 	} {
 		opts := Options{Dir: t.TempDir()}
 		if err := Restore(bytes.NewReader(bad), opts); err == nil || !strings.Contains(err.Error(), want) {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/cockroachdb/pebble/v2"
+
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
@@ -14,6 +16,8 @@ type Report struct {
 	// Damage has a line for each thing that is wrong.
 	Damage []string
 }
+
+var errNotDataDirectory = errors.New("it is not a Lyra data directory")
 
 // Check reads every record of a data directory that is not in use, and changes
 // none. An error means that it could not look; damage is in the Report.
@@ -28,12 +32,14 @@ func Check(opts Options) (report Report, err error) {
 	s := &Store{opts: opts.withDefaults()}
 	defer func() { err = errors.Join(err, s.closeFiles()) }()
 
-	formatted, err := checkFormat(s.opts.FS, opts.Dir)
-	if err == nil && !formatted {
-		err = errors.New("it is not a Lyra data directory")
+	s.format, err = readFormat(s.opts.FS, opts.Dir)
+	if err == nil && s.format == 0 {
+		err = errNotDataDirectory
 	}
 	if err == nil {
 		s.lock, err = lockDirectory(s.opts.FS, opts.Dir)
+		// Locking makes the lock files if they are missing, and the agent must be able to open them.
+		defer func() { _ = s.giveToOwner(lockFile, dbDir+"/"+lockFile) }()
 	}
 	if err != nil && !errors.Is(err, ErrDamaged) {
 		return report, fmt.Errorf("data directory %s: %w", opts.Dir, err)
@@ -54,11 +60,15 @@ func Check(opts Options) (report Report, err error) {
 }
 
 func (s *Store) checkRecords(report *Report, note func(string, ...any)) error {
-	if _, err := get(s.db, agentKey, parseAgent); err != nil {
+	agent, err := get(s.db, agentKey, parseAgent)
+	if err != nil {
 		return err
 	}
 	reader := s.NewReader()
 	defer reader.Close()
+	if _, err := reader.eras(agent); err != nil {
+		note("%v", err)
+	}
 	defined, _, err := reader.Mailboxes()
 	for _, d := range defined {
 		n, err := s.checkMailbox(d.Number)
@@ -72,7 +82,12 @@ func (s *Store) checkRecords(report *Report, note func(string, ...any)) error {
 }
 
 func (s *Store) checkMailbox(number uint64) (good int, first error) {
-	index, contents := s.NewReader(), s.NewReader()
+	return checkMessages(s.db, number)
+}
+
+// checkMessages reads a mailbox's messages up to the first that is damaged.
+func checkMessages(db *pebble.DB, number uint64) (good int, first error) {
+	index, contents := newReader(db), newReader(db)
 	defer index.Close()
 	defer contents.Close()
 	_, err := index.Load(number, func(stored mailbox.Stored, _ *mailbox.Mark) {

@@ -194,17 +194,10 @@ func merge(queue []submission) (group *Batch, n int) {
 
 func (s *Store) write(group *Batch) error {
 	now, wall := s.Now()
-	group.value = commitRecord{s.committer.number.Load() + 1, now, wall.UnixNano()}.append(group.value[:0])
-	group.set([]byte(commitKey), group.value, nil)
-	records, bytes := int(group.writes.Count())-1, group.Len()
-
-	// Apply would make a failed sync Pebble's own fatal error. This way it is ours.
-	err := s.db.ApplyNoSyncWait(group.writes, pebble.Sync)
-	if err == nil {
-		err = group.writes.SyncWait()
-	}
+	records := int(group.writes.Count())
+	bytes, err := s.syncCommit(group, commitRecord{s.Commits() + 1, now, wall.UnixNano()})
 	if err != nil {
-		s.Fail(fmt.Errorf("cannot write the log: %w", err))
+		s.Fail(err)
 		return errFailed
 	}
 	s.committer.number.Add(1)
@@ -213,4 +206,35 @@ func (s *Store) write(group *Batch) error {
 		s.opts.Synced(records, bytes, time.Duration(end-now))
 	}
 	return nil
+}
+
+// syncCommit writes a batch with its commit record, waits for the sync, and returns its size.
+func (s *Store) syncCommit(b *Batch, commit commitRecord) (bytes int, err error) {
+	b.value = commit.append(b.value[:0])
+	b.set([]byte(commitKey), b.value, nil)
+	bytes = b.Len()
+	// Apply would make a failed sync Pebble's own fatal error. This way it is ours.
+	if err = s.db.ApplyNoSyncWait(b.writes, pebble.Sync); err == nil {
+		err = b.writes.SyncWait()
+	}
+	if err != nil {
+		return 0, fmt.Errorf("cannot write the log: %w", err)
+	}
+	return bytes, nil
+}
+
+// commitDirectly commits a batch while there is no committer. The commit has a number
+// like any other, so the sync marker covers it. It leaves the clocks as they were.
+func (s *Store) commitDirectly(b *Batch) (commitRecord, error) {
+	commit, err := get(s.db, commitKey, parseCommit)
+	if err != nil {
+		return commit, err
+	}
+	commit.number++
+	if _, err := s.syncCommit(b, commit); err != nil {
+		s.db = nil // Pebble may be stuck in the call that failed
+		return commit, err
+	}
+	b.release()
+	return commit, s.writeSyncMarker(commitSlot, commit.number, 0)
 }

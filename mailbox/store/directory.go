@@ -1,11 +1,13 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -18,40 +20,46 @@ const (
 	dbDir          = "db"
 	// checkpointDir is there while a backup is being sent.
 	checkpointDir = "checkpoint.tmp"
+	// snapshotDir holds the tables of a replica's snapshot until they are ingested.
+	snapshotDir = "snapshot.tmp"
 
 	dirMode = 0o700
 )
 
 // The FORMAT file holds formatText with the number of the directory's format.
 const (
-	formatVersion = 1
+	formatVersion = 2
 	formatText    = "lyra data format %d\n"
 )
 
-// claimDirectory locks a data directory, and makes it one if it is not yet.
-func claimDirectory(fsys vfs.FS, dir string) (io.Closer, error) {
-	// Before the lock, which would leave a file in a directory that is not ours.
-	formatted, err := checkFormat(fsys, dir)
-	if err != nil {
-		return nil, err
+// claimDirectory locks a data directory, makes it one if it is not yet, and returns its format.
+func claimDirectory(fsys vfs.FS, dir string) (lock io.Closer, format int, err error) {
+	// This comes before the lock, which would leave a file in a directory that is not ours.
+	if _, err := readFormat(fsys, dir); err != nil {
+		return nil, 0, err
 	}
 	if err := makePrivate(fsys, dir); err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	lock, err := lockDirectory(fsys, dir)
-	if err != nil || formatted {
-		return lock, err
+	if lock, err = lockDirectory(fsys, dir); err != nil {
+		return nil, 0, err
+	}
+	// Another process may have changed the format until the lock was taken.
+	if format, err = readFormat(fsys, dir); err != nil || format != 0 {
+		return lock, format, err
 	}
 	if err := writeFormat(fsys, dir); err != nil {
-		return nil, errors.Join(err, lock.Close())
+		return lock, 0, err
 	}
-	return lock, fsys.MkdirAll(fsys.PathJoin(dir, dbDir), dirMode)
+	return lock, formatVersion, fsys.MkdirAll(fsys.PathJoin(dir, dbDir), dirMode)
 }
+
+var errLocked = errors.New("it is locked by another lyrad; stop that one, or choose another -data-dir")
 
 func lockDirectory(fsys vfs.FS, dir string) (io.Closer, error) {
 	lock, err := fsys.Lock(fsys.PathJoin(dir, lockFile))
 	if _, cannotOpen := errors.AsType[*fs.PathError](err); err != nil && !cannotOpen {
-		return nil, errors.New("it is locked by another lyrad; stop that one, or choose another -data-dir")
+		return nil, errLocked
 	}
 	return lock, err
 }
@@ -72,29 +80,46 @@ func makePrivate(fsys vfs.FS, dir string) error {
 	return nil
 }
 
-// checkFormat reports whether dir is a data directory that this program can read.
-func checkFormat(fsys vfs.FS, dir string) (formatted bool, err error) {
+// readFormat returns the format of a data directory, or 0 if dir is not one yet.
+// A format that this program cannot read is an error.
+func readFormat(fsys vfs.FS, dir string) (format int, err error) {
 	text, err := readSmall(fsys, fsys.PathJoin(dir, formatFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		if _, err := fsys.Stat(fsys.PathJoin(dir, dbDir)); err == nil {
-			return false, fmt.Errorf("it has %s/ but no %s file, so it is not Lyra's or it is damaged", dbDir, formatFile)
+			return 0, errNoFormat
 		}
-		return false, nil
+		return 0, nil
 	} else if err != nil {
-		return false, err
+		return 0, err
 	}
-	return true, checkFormatText(text)
+	return parseFormat(text)
 }
 
-func checkFormatText(text []byte) error {
-	var version int
-	if _, err := fmt.Sscanf(string(text), formatText, &version); err != nil || version < 1 {
-		return damaged("%s holds %.40q", formatFile, text)
+var errNoFormat = fmt.Errorf("it has %s/ but no %s file, so it is not Lyra's or it is damaged", dbDir, formatFile)
+
+func parseFormat(text []byte) (format int, err error) {
+	if _, err := fmt.Sscanf(string(text), formatText, &format); err != nil || format < 1 {
+		return 0, damaged("%s holds %.40q", formatFile, text)
 	}
-	if version > formatVersion {
-		return fmt.Errorf("it has format %d, and this lyrad reads up to format %d; use a newer lyrad", version, formatVersion)
+	if format > formatVersion {
+		return 0, fmt.Errorf("it has format %d, and this lyrad reads up to format %d; use a newer lyrad", format, formatVersion)
 	}
-	return nil
+	return format, nil
+}
+
+// dbFiles returns the paths of the database's files whose names match, by ascending file number.
+func (s *Store) dbFiles(match func(name string) bool) (paths []string, err error) {
+	names, err := s.opts.FS.List(s.path(dbDir))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	slices.SortFunc(names, func(a, b string) int { return cmp.Or(len(a)-len(b), strings.Compare(a, b)) })
+	for _, name := range names {
+		if match(name) {
+			paths = append(paths, s.opts.FS.PathJoin(s.path(dbDir), name))
+		}
+	}
+	return paths, err
 }
 
 func readSmall(fsys vfs.FS, path string) ([]byte, error) {

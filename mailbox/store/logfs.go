@@ -17,9 +17,12 @@ import (
 // It reports every error of the log to the store first. Pebble panics at some of them, in
 // a way that cannot be recovered, and the operator should get one clear line.
 //
-// It fills a new log with zeros ahead of the writes. A sync that only overwrites
-// takes little more than half the time of one that also extends the file. Pebble
-// gets that by reusing old logs, but only after the first few of each run.
+// It never reuses a log file. Pebble would write over the old contents, and after a
+// crash would read on into them, where a message's body can pass for a record. For
+// the same reason it ends a reading of a format 1 log before any such record.
+//
+// It fills a log with zeros ahead of the writes. A sync that only overwrites
+// takes little more than half the time of one that also extends the file.
 //
 // It ends a reading of the current log at what had been written when it began.
 // A checkpoint copies the file to its end while commits go on, and would get
@@ -49,16 +52,30 @@ func (l logFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, er
 }
 
 func (l logFS) ReuseForWrite(oldName, name string, category vfs.DiskWriteCategory) (vfs.File, error) {
-	f, err := l.FS.ReuseForWrite(oldName, name, category)
-	return l.wrap(name, f, err)
+	if err := l.Remove(oldName); err != nil {
+		return l.wrap(name, nil, err)
+	}
+	return l.Create(name, category)
 }
 
 func (l logFS) Open(name string, opts ...vfs.OpenOption) (vfs.File, error) {
 	f, err := l.FS.Open(name, opts...)
-	if log := l.store.currentLog.Load(); err == nil && log != nil && log.name == name {
-		f = filePrefix{f, io.LimitReader(f, log.written.Load())}
+	if err != nil || !isLog(name) {
+		return f, err
 	}
-	return f, err
+	if log := l.store.currentLog.Load(); log != nil && log.name == name {
+		return filePrefix{f, io.LimitReader(f, log.written.Load())}, nil
+	}
+	if l.store.format == 1 {
+		log, err := readLog(l.FS, name)
+		if err != nil {
+			return nil, errors.Join(err, f.Close())
+		}
+		if offset, found := staleTail(log); found {
+			return filePrefix{f, io.LimitReader(f, int64(offset))}, nil
+		}
+	}
+	return f, nil
 }
 
 type filePrefix struct {
@@ -80,9 +97,6 @@ func (l logFS) wrap(name string, f vfs.File, err error) (vfs.File, error) {
 	log := &logFile{File: f, store: l.store, name: name}
 	if log.report(err) != nil {
 		return nil, err
-	}
-	if info, err := f.Stat(); err == nil {
-		log.size = info.Size()
 	}
 	l.store.currentLog.Store(log)
 	return log, nil

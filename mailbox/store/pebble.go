@@ -41,6 +41,9 @@ func (s *Store) pebbleOptions() *pebble.Options {
 	opts.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.SnappyCompression }
 	// Reads go to the head of a queue, which is about to be deleted: compacting for them is waste.
 	opts.Experimental.ReadSamplingMultiplier = -1
+	// An ingested table is then always in the manifest, and never only in a log, where
+	// a backup and a salvage would not look for it.
+	opts.Experimental.DisableIngestAsFlushable = func() bool { return true }
 	return opts
 }
 

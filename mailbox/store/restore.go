@@ -2,6 +2,7 @@ package store
 
 import (
 	"archive/tar"
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -11,41 +12,94 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
-
-	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// Restore fills an empty data directory from a backup. If it fails, the
-// directory is empty again.
+// restoreKey is the record that holds what Store.Restores returns.
+const restoreKey = "yr"
+
+// Restore fills an empty data directory from a backup, of this format or an older
+// one. If it fails, the directory is empty again. Run by root, it gives the files
+// to the directory's owner.
 //
-// The agent that was backed up may have gone on to issue IDs, and the backup
-// may be restored more than once. So new messages get a new tag, while the
-// restored ones keep their IDs.
-func Restore(backup io.Reader, opts Options) (err error) {
+// The restored messages keep their IDs. New ones get a new tag, as after any start.
+func Restore(backup io.Reader, opts Options) error {
 	s := &Store{opts: opts.withDefaults()}
-	fsys := s.opts.FS
-	if err := makePrivate(fsys, opts.Dir); err != nil {
+	return s.fillDirectory(func() error {
+		if err := s.unpack(tar.NewReader(backup)); err != nil {
+			return err
+		}
+		if desc, err := pebble.Peek(s.path(dbDir), s.opts.FS); err != nil || !desc.Exists {
+			return cmp.Or(err, errNoDatabase)
+		}
+		if s.format == 1 {
+			if err := s.eraseStaleTails(); err != nil {
+				return err
+			}
+		}
+		s.format = formatVersion
+		return s.openWritable()
+	})
+}
+
+// fillDirectory is what a restore and a salvage have in common. It locks an empty
+// directory, has fill make a database in it and leave that open, and makes the result
+// a data directory. If it fails, the directory is empty again.
+func (s *Store) fillDirectory(fill func() error) (err error) {
+	fsys, dir := s.opts.FS, s.opts.Dir
+	if err := s.lockEmptyDirectory(); err != nil {
+		return fmt.Errorf("data directory %s: %w", dir, err)
+	}
+	made := []string{formatFile, formatFile + ".tmp", syncMarkerFile, dbDir}
+	defer func() {
+		for i := 0; err != nil && i < len(made); i++ {
+			err = errors.Join(err, fsys.RemoveAll(s.path(made[i])))
+		}
+		err = errors.Join(err, s.lock.Close())
+	}()
+	if err := s.giveToOwner(lockFile); err != nil {
 		return err
 	}
-	names, err := fsys.List(opts.Dir)
+	if err = fill(); err == nil {
+		b := s.NewBatch()
+		b.set([]byte(restoreKey), []byte(randomText()), nil)
+		_, err = s.commitDirectly(b)
+	}
+	if err := errors.Join(err, s.closeDatabase()); err != nil {
+		return err
+	}
+	// FORMAT comes last: without it, a directory that was only partly filled does not open.
+	if err := writeFormat(fsys, dir); err != nil {
+		return err
+	}
+	return s.giveToOwner(made...)
+}
+
+func (s *Store) lockEmptyDirectory() error {
+	fsys, dir := s.opts.FS, s.opts.Dir
+	if err := makePrivate(fsys, dir); err != nil {
+		return err
+	}
+	names, err := fsys.List(dir)
 	if err != nil {
 		return err
 	}
 	if slices.ContainsFunc(names, func(name string) bool { return name != lockFile && name != "lost+found" }) {
-		return fmt.Errorf("data directory %s is not empty; move it away, or choose another -data-dir", opts.Dir)
+		return errors.New("it is not empty; move it away, or choose another -data-dir")
 	}
-	if s.lock, err = lockDirectory(fsys, opts.Dir); err != nil {
-		return fmt.Errorf("data directory %s: %w", opts.Dir, err)
+	if fsys == vfs.Default {
+		if err := checkOwner(dir); err != nil {
+			return err
+		}
 	}
-	defer func() { err = errors.Join(err, s.lock.Close()) }()
+	s.lock, err = lockDirectory(fsys, dir)
+	return err
+}
 
-	if err = s.unpack(tar.NewReader(backup)); err == nil {
-		err = s.beginEra()
+func (s *Store) giveToOwner(names ...string) error {
+	if s.opts.FS != vfs.Default {
+		return nil
 	}
-	if err != nil {
-		return errors.Join(err, fsys.RemoveAll(s.path(dbDir)), fsys.RemoveAll(s.path(syncMarkerFile)))
-	}
-	return writeFormat(fsys, opts.Dir) // last: without it, a restore that was cut short does not open
+	return giveToOwner(s.opts.Dir, names...)
 }
 
 func (s *Store) unpack(archive *tar.Reader) error {
@@ -54,7 +108,7 @@ func (s *Store) unpack(archive *tar.Reader) error {
 		return errors.New("the file is not a Lyra backup")
 	}
 	format, _ := io.ReadAll(io.LimitReader(archive, 1024))
-	if err := checkFormatText(format); err != nil {
+	if s.format, err = parseFormat(format); err != nil {
 		return fmt.Errorf("the backup: %w", err)
 	}
 	if err := s.opts.FS.MkdirAll(s.path(dbDir), dirMode); err != nil {
@@ -83,54 +137,4 @@ func (s *Store) unpack(archive *tar.Reader) error {
 		return errors.New("the backup is damaged: its checksum does not match")
 	}
 	return syncDir(s.opts.FS, s.path(dbDir))
-}
-
-// beginEra gives a new tag to every sequence number that no mailbox has reached.
-func (s *Store) beginEra() (err error) {
-	if s.syncMarker, err = s.opts.FS.OpenReadWrite(s.path(syncMarkerFile), vfs.WriteCategoryUnspecified); err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, s.syncMarker.Sync(), s.syncMarker.Close()) }()
-	opts := s.pebbleOptions()
-	opts.ErrorIfNotExists = true
-	if s.db, err = pebble.Open(s.path(dbDir), opts); err != nil {
-		return describe(err)
-	}
-	defer func() { err = errors.Join(err, s.db.Close()) }()
-	if err := s.loadAgent(); err != nil {
-		return err
-	}
-	reader := s.NewReader()
-	defer reader.Close()
-	defined, _, err := reader.Mailboxes()
-	if err != nil {
-		return err
-	}
-	first := s.FirstSeq()
-	for _, d := range defined {
-		ledger, err := reader.Load(d.Number, func(mailbox.Stored, *mailbox.Mark) {})
-		if err != nil {
-			return err
-		}
-		first = max(first, ledger.Reserved)
-	}
-	s.agent.Eras = append(s.agent.Eras, newEra(first))
-	return s.commitAgent()
-}
-
-// commitAgent is a commit like any other, so the sync marker covers it. It leaves the clocks as they were.
-func (s *Store) commitAgent() error {
-	last, err := get(s.db, commitKey, parseCommit)
-	if err != nil {
-		return err
-	}
-	last.number++
-	b := s.NewBatch()
-	defer b.release()
-	b.set([]byte(agentKey), marshal(s.agent), nil)
-	b.set([]byte(commitKey), last.append(nil), nil)
-	if err := s.db.Apply(b.writes, pebble.Sync); err != nil {
-		return err
-	}
-	return s.writeSyncMarker(commitSlot, last.number, 0)
 }

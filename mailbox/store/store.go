@@ -51,7 +51,10 @@ type Store struct {
 	opts       Options
 	lock       io.Closer
 	db         *pebble.DB
+	format     int // the version that FORMAT names
 	agent      agentRecord
+	eras       eras
+	restores   string
 	lastNumber uint64
 	clock      clock
 	stopWatch  func()
@@ -64,8 +67,8 @@ type Store struct {
 	failOnce   sync.Once
 }
 
-// Open opens a data directory, making it if need be. A directory that is in
-// use, damaged or of a newer format is refused and left as it is.
+// Open opens a data directory, making it if need be, and upgrades one of an older
+// format. One that is in use, damaged or of a newer format is refused and left as it is.
 func Open(opts Options) (*Store, error) {
 	s := &Store{opts: opts.withDefaults()}
 	if err := s.open(); err != nil {
@@ -75,36 +78,56 @@ func Open(opts Options) (*Store, error) {
 }
 
 func (s *Store) open() (err error) {
-	if s.lock, err = claimDirectory(s.opts.FS, s.opts.Dir); err != nil {
+	if s.lock, s.format, err = claimDirectory(s.opts.FS, s.opts.Dir); err != nil {
 		return err
 	}
 	// Opening for writing discards what Pebble takes for a torn tail, so look first.
 	if err := s.verifyLogs(); err != nil {
 		return err
 	}
-	if err := s.opts.FS.RemoveAll(s.path(checkpointDir)); err != nil { // what a crash left of a backup
-		return err
+	if s.format < formatVersion {
+		if err := s.upgrade(); err != nil {
+			return err
+		}
 	}
-	if s.syncMarker, err = s.opts.FS.OpenReadWrite(s.path(syncMarkerFile), vfs.WriteCategoryUnspecified); err != nil {
-		return err
+	for _, dir := range []string{checkpointDir, snapshotDir} { // a crash may have left them
+		if err := s.opts.FS.RemoveAll(s.path(dir)); err != nil {
+			return err
+		}
 	}
-	if s.db, err = pebble.Open(s.path(dbDir), s.pebbleOptions()); err != nil {
-		return describe(err)
-	}
-	last, err := get(s.db, commitKey, parseCommit)
-	if err != nil {
+	if err := s.openWritable(); err != nil {
 		return err
 	}
 	if s.lastNumber, err = get(s.db, lastNumberKey, parseNumber); err != nil {
 		return err
 	}
-	if err := s.loadAgent(); err != nil {
+	if s.restores, err = get(s.db, restoreKey, func(value []byte) (string, error) { return string(value), nil }); err != nil {
+		return err
+	}
+	b := s.NewBatch()
+	if err := s.loadAgent(b); err != nil {
+		return err
+	}
+	if err := s.beginEra(b); err != nil {
+		return err
+	}
+	last, err := s.commitDirectly(b)
+	if err != nil {
 		return err
 	}
 	s.clock = resumeClock(last, s.opts.Wall)
 	s.startCommitter(last.number)
 	s.watchClock()
 	return nil
+}
+
+// openWritable opens the sync marker and the database, and makes them if need be.
+func (s *Store) openWritable() (err error) {
+	if s.syncMarker, err = s.opts.FS.OpenReadWrite(s.path(syncMarkerFile), vfs.WriteCategoryUnspecified); err != nil {
+		return err
+	}
+	s.db, err = pebble.Open(s.path(dbDir), s.pebbleOptions())
+	return describe(err)
 }
 
 func (s *Store) path(name string) string { return s.opts.FS.PathJoin(s.opts.Dir, name) }
@@ -130,15 +153,17 @@ func parseAgent(value []byte) (agent agentRecord, err error) {
 	return agent, err
 }
 
-func (s *Store) loadAgent() (err error) {
+// loadAgent reads the agent's record. If there is none, it adds a new one to the batch.
+func (s *Store) loadAgent(b *Batch) (err error) {
 	if s.agent, err = get(s.db, agentKey, parseAgent); err != nil || s.agent.Identity != "" {
 		return err
 	}
-	s.agent = agentRecord{Identity: hex.EncodeToString(random(12)), Eras: []era{newEra(1)}}
-	return s.db.Set([]byte(agentKey), marshal(s.agent), pebble.Sync)
+	s.agent = agentRecord{Identity: randomText(), Eras: []era{newEra(1)}}
+	b.set([]byte(agentKey), marshal(s.agent), nil)
+	return nil
 }
 
-func newEra(firstSeq uint64) era { return era{Tag: parseUint(random(5)), FirstSeq: firstSeq} }
+func randomText() string { return hex.EncodeToString(random(12)) }
 
 func random(n int) []byte {
 	b := make([]byte, n)
@@ -152,17 +177,12 @@ func (s *Store) Identity() string { return s.agent.Identity }
 // LastNumber is the highest mailbox number that had been issued at Open.
 func (s *Store) LastNumber() uint64 { return s.lastNumber }
 
-// FirstSeq is the lowest sequence number that a new message may get.
-func (s *Store) FirstSeq() uint64 { return s.agent.Eras[len(s.agent.Eras)-1].FirstSeq }
+// Commits is the number of the last commit that is synced. Every start adds one.
+func (s *Store) Commits() uint64 { return s.committer.number.Load() }
 
-// ID returns the ID of a message in one of this agent's mailboxes.
-func (s *Store) ID(number, seq uint64) mailbox.ID {
-	i := len(s.agent.Eras) - 1
-	for i > 0 && s.agent.Eras[i].FirstSeq > seq {
-		i--
-	}
-	return mailbox.NewID(s.agent.Eras[i].Tag, number, seq)
-}
+// Restores is a value that changes with each restore or salvage of this directory,
+// and only then. It is empty until the first.
+func (s *Store) Restores() string { return s.restores }
 
 var errFailed = mailbox.ErrUnavailable.With("the agent's disk has failed")
 
@@ -189,15 +209,20 @@ func (s *Store) Close() error {
 	return errors.Join(err, s.closeFiles())
 }
 
-func (s *Store) closeFiles() (err error) {
+func (s *Store) closeFiles() error {
+	err := s.closeDatabase()
+	if s.lock != nil {
+		err = errors.Join(err, s.lock.Close())
+	}
+	return err
+}
+
+func (s *Store) closeDatabase() (err error) {
 	if s.db != nil {
 		err = s.db.Close()
 	}
 	if s.syncMarker != nil {
 		err = errors.Join(err, s.syncMarker.Sync(), s.syncMarker.Close())
-	}
-	if s.lock != nil {
-		err = errors.Join(err, s.lock.Close())
 	}
 	return err
 }

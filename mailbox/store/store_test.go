@@ -76,8 +76,8 @@ func TestDirectoryIsPrivateAndLocked(t *testing.T) {
 
 func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	dir := t.TempDir()
-	must(t, os.WriteFile(filepath.Join(dir, formatFile), []byte("lyra data format 2\n"), 0o600))
-	if _, err := Open(Options{Dir: dir}); err == nil || !strings.Contains(err.Error(), "format 2") {
+	must(t, os.WriteFile(filepath.Join(dir, formatFile), []byte("lyra data format 3\n"), 0o600))
+	if _, err := Open(Options{Dir: dir}); err == nil || !strings.Contains(err.Error(), "format 3") {
 		t.Errorf("Open: %v", err)
 	}
 	if files := snapshot(t, dir); len(files) != 1 {

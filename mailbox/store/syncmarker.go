@@ -71,10 +71,12 @@ func (s *Store) verifyConfirmed(db *pebble.DB) error {
 	return s.verifyCommits(db, confirmed)
 }
 
+var errNoDatabase = damaged("the database in %s/ is missing", dbDir)
+
 func (s *Store) openReadOnly() (*pebble.DB, error) {
 	desc, err := pebble.Peek(s.path(dbDir), s.opts.FS)
 	if errors.Is(err, fs.ErrNotExist) || err == nil && !desc.Exists {
-		return nil, damaged("the database in %s/ is missing", dbDir)
+		return nil, errNoDatabase
 	} else if err != nil {
 		return nil, describe(err)
 	}

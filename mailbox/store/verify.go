@@ -17,7 +17,7 @@ func (s *Store) verifyCommits(db *pebble.DB, confirmed uint64) error {
 	if err != nil {
 		return err
 	}
-	logs, err := wal.Scan(wal.Dir{FS: s.opts.FS, Dirname: s.path(dbDir)})
+	logs, err := wal.Scan(wal.Dir{FS: logFS{s.opts.FS, s}, Dirname: s.path(dbDir)})
 	for i := 0; err == nil && i < len(logs); i++ {
 		reached, err = followLog(logs[i], reached)
 	}
