@@ -3,7 +3,6 @@ package routing
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -18,7 +17,7 @@ func (r *Router) joinCluster() (err error) {
 		}
 		return nil
 	}
-	r.shared.Watch(pausePrefix, func(name string, value json.RawMessage) { r.pauseHere(name, len(value) > 0) })
+	r.shared.Watch(pausePrefix, r.followPause)
 	r.cluster, err = cluster.Start(cluster.Config{
 		Name: r.config.Name, Key: c.Key, Gossip: c.Gossip, Peer: c.Peer, Join: c.Join,
 		Store: r.store, Registry: r.registry, Shared: r.shared, Catalog: r.catalog, Limits: r.config.Limits, Log: r.config.Log,
@@ -58,13 +57,12 @@ func (s *Session) Agents() []Agent { return s.router.agents() }
 func (r *Router) agents() []Agent {
 	self := Agent{ID: r.store.Identity(), Name: r.config.Name, State: string(cluster.Alive), Self: true}
 	outgoing := map[string]int{}
-	for _, m := range r.registry.All() {
-		if agent, _, isOutbox := cluster.ParseOutbox(m.Name()); isOutbox {
-			outgoing[agent] += m.Stats().Messages()
-		} else if !mailbox.IsSystem(m.Name()) {
-			self.Mailboxes++
+	for _, stats := range r.mailboxes.Local.Stats(mailbox.IsSystem) {
+		if agent, _, isOutbox := cluster.ParseOutbox(stats.Name); isOutbox {
+			outgoing[agent] += stats.Messages()
 		}
 	}
+	self.Mailboxes = len(slices.DeleteFunc(r.mailboxes.Local.Names(), mailbox.IsSystem))
 	if r.cluster == nil {
 		return []Agent{self}
 	}

@@ -6,6 +6,7 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
 // ownership ties an ephemeral mailbox to a session.
@@ -25,7 +26,7 @@ func (s *Session) DeclareEphemeral(ctx context.Context, name string, gone func()
 	if err := s.user.Check(access.Take, name); err != nil {
 		return err
 	}
-	m, err := s.own(name, gone)
+	m, err := s.own(ctx, name, gone)
 	if err != nil {
 		return err
 	}
@@ -39,17 +40,18 @@ func (s *Session) DeclareEphemeral(ctx context.Context, name string, gone func()
 		s.Close()
 		return errClosed
 	}
-	if r.registry.Lookup(name) != m { // abandoned before it had an owner
+	if r.mailboxes.ByName(name) != m { // abandoned before it had an owner
 		r.disown(m)
 	}
 	return r.durable(ctx)
 }
 
-func (s *Session) own(name string, gone func()) (*actors.Mailbox, error) {
+// own declares an ephemeral mailbox, and makes the session its owner.
+func (s *Session) own(ctx context.Context, name string, gone func()) (handle.Mailbox, error) {
 	r := s.router
 	r.owning.Lock()
 	defer r.owning.Unlock()
-	m, _, err := s.declare(name, mailbox.Settings{Ephemeral: true}, nil)
+	m, _, err := s.declare(ctx, name, mailbox.Settings{Ephemeral: true}, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -62,8 +64,8 @@ func (s *Session) own(name string, gone func()) (*actors.Mailbox, error) {
 	return m, nil
 }
 
-// abandonOwned spares a mailbox that has passed to another session.
-func (s *Session) abandonOwned(m *actors.Mailbox) {
+// abandonOwned abandons an ephemeral mailbox, unless it has passed to another session.
+func (s *Session) abandonOwned(m handle.Mailbox) {
 	r := s.router
 	r.owning.Lock()
 	defer r.owning.Unlock()
@@ -71,11 +73,12 @@ func (s *Session) abandonOwned(m *actors.Mailbox) {
 	owner := r.ephemeral[m].session
 	r.mu.Unlock()
 	if owner == s {
-		_ = r.registry.Abandon(m, actors.KeepReferrers, nil) // fails only if it is gone
+		_ = m.Abandon(context.Background(), actors.KeepReferrers, nil) // fails only if it is gone
 	}
 }
 
-func (r *Router) disown(m *actors.Mailbox) {
+// disown forgets the owner of a mailbox that has gone, and tells it.
+func (r *Router) disown(m handle.Mailbox) {
 	r.mu.Lock()
 	owner, owned := r.ephemeral[m]
 	delete(r.ephemeral, m)

@@ -2,10 +2,12 @@ package routing
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/exchange"
 	"github.com/lyra-mq/lyra/routing/internal/selector"
 )
 
@@ -14,6 +16,10 @@ const (
 	maxWindow       = 1_000_000
 	maxParallel     = 64
 	maxDestinations = 1000
+
+	// The queues, in the source's namespace, for messages that go to no destination.
+	noRoute     = "__no_route__"
+	tooManyHops = "__too_many_hops__"
 )
 
 // Exchange moves each message of its source to every destination whose selector
@@ -94,6 +100,34 @@ func (x Exchange) checkSource() error {
 		return mailbox.ErrInvalid.With("messages from %s would go back there for ever", tooManyHops)
 	}
 	return cmp.Or(x.Source.Check(), mailbox.CheckName(x.beside(tooManyHops)))
+}
+
+// encode checks a definition, and returns it as it is stored.
+func (x Exchange) encode(id string) (json.RawMessage, error) {
+	if err := x.Check(id); err != nil {
+		return nil, err
+	}
+	return json.Marshal(x)
+}
+
+// compileExchange turns a stored definition into the plan that package exchange runs.
+func compileExchange(id string, stored json.RawMessage) (exchange.Plan, error) {
+	var x Exchange
+	if err := json.Unmarshal(stored, &x); err != nil {
+		return exchange.Plan{}, err
+	}
+	if err := x.Check(id); err != nil {
+		return exchange.Plan{}, err
+	}
+	plan := exchange.Plan{
+		Source: x.Source.Mailbox(), NoRoute: x.beside(noRoute), TooManyHops: x.beside(tooManyHops),
+		Parallel: max(x.Options.Parallel, 1), Window: x.Options.WindowOrDefault(),
+	}
+	for _, route := range x.Destinations {
+		s, _ := route.compile() // Check has passed it
+		plan.Destinations = append(plan.Destinations, exchange.Destination{Mailbox: route.Mailbox(), Selector: s})
+	}
+	return plan, nil
 }
 
 // beside returns a mailbox in the source's namespace.

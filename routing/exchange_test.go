@@ -15,7 +15,10 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
-const exchangePatience = 30 * time.Second
+const (
+	exchangePatience = 30 * time.Second
+	hopsHeader       = "x-hop-count"
+)
 
 // exchangeRig is an agent with an administrator's session.
 type exchangeRig struct {

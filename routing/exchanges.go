@@ -1,130 +1,114 @@
 package routing
 
 import (
-	"bytes"
+	"context"
 	"encoding/json"
-	"maps"
-	"strings"
-	"sync"
+	"slices"
 	"time"
 
-	"github.com/asynkron/protoactor-go/actor"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/exchange"
 )
 
-// The keys of the shared map. A stop has a key of its own, so that it survives
-// an agent that writes the definition from its file before it has heard of the stop.
-const (
-	exchangePrefix = "exchange/"
-	definedKind    = "defined/"
-	stoppedKind    = "stopped/"
-)
-
-// exchangeGrace is how long a stopping agent waits for copies on their way.
-// Past it, their messages are still in the source.
-const exchangeGrace = 5 * time.Second
-
-// exchanges keeps one actor running for each definition in the shared map. That
-// map is its only input, so a change from another agent is like one from here.
-type exchanges struct {
-	router *Router
-	root   *actor.RootContext
-	actors sync.WaitGroup
-
-	// edits orders this agent's changes, some of which write two keys.
-	edits sync.Mutex
-
-	mu      sync.Mutex
-	byID    map[string]*exchange
-	stopped map[string]bool
-	// early gathers the changes that come before the first entries are loaded. Then it is nil.
-	early  map[string]json.RawMessage
-	closed bool
-}
-
-func startExchanges(r *Router) *exchanges {
-	xs := &exchanges{
-		router: r, root: r.registry.System().Root.Copy().WithGuardian(actor.NewRestartingStrategy()),
-		byID: map[string]*exchange{}, stopped: map[string]bool{}, early: map[string]json.RawMessage{},
-	}
-	r.shared.Watch(exchangePrefix, xs.changed)
-	values := map[string]json.RawMessage{}
-	for _, e := range r.shared.Entries() {
-		if key, ok := strings.CutPrefix(e.Key, exchangePrefix); ok {
-			values[key] = e.Value
-		}
-	}
-	xs.mu.Lock()
-	defer xs.mu.Unlock()
-	maps.Copy(values, xs.early)
-	xs.early = nil
-	for _, kind := range []string{stoppedKind, definedKind} { // so that a stopped one never runs
-		for key, value := range values {
-			if strings.HasPrefix(key, kind) {
-				xs.apply(key, value)
-			}
-		}
-	}
-	return xs
-}
-
-// changed runs with the shared map locked, and waits for nothing.
-func (xs *exchanges) changed(key string, value json.RawMessage) {
-	xs.mu.Lock()
-	defer xs.mu.Unlock()
-	if xs.early != nil {
-		xs.early[key] = value
-	} else if !xs.closed {
-		xs.apply(key, value)
-	}
-}
-
-func (xs *exchanges) apply(key string, value json.RawMessage) {
-	if id, ok := strings.CutPrefix(key, definedKind); ok {
-		xs.define(id, value)
-	} else if id, ok := strings.CutPrefix(key, stoppedKind); ok {
-		if delete(xs.stopped, id); len(value) > 0 {
-			xs.stopped[id] = true
-		}
-		if x := xs.byID[id]; x != nil {
-			x.setStopped(xs.stopped[id])
-		}
-	}
-}
-
-func (xs *exchanges) define(id string, value json.RawMessage) {
-	if old := xs.byID[id]; old != nil {
-		if bytes.Equal(old.stored, value) {
-			return
-		}
-		old.end()
-		delete(xs.byID, id)
-	}
-	if len(value) == 0 {
-		return
-	}
-	x, err := xs.spawn(id, value)
+// DefineExchange creates or replaces an exchange, for the configuration file.
+// One that is stopped stays so, and one that is unchanged is not written again.
+// It declares no mailbox: the agent may not have heard yet who has which.
+func (r *Router) DefineExchange(ctx context.Context, id string, x Exchange) error {
+	stored, err := x.encode(id)
 	if err != nil {
-		xs.router.config.Log.Error("this agent cannot read an exchange's definition, and does not run it", "exchange", id, "error", err)
-		return
+		return err
 	}
-	xs.byID[id] = x
-	x.setStopped(xs.stopped[id])
+	if err := r.exchanges.Define(id, stored); err != nil {
+		return err
+	}
+	return r.durable(ctx)
 }
 
-func (xs *exchanges) close() {
-	xs.mu.Lock()
-	xs.closed = true
-	for _, x := range xs.byID {
-		x.end()
+// CreateExchange creates and starts an exchange on every agent. It declares here
+// those of its mailboxes that no agent has.
+func (s *Session) CreateExchange(ctx context.Context, id string, x Exchange) error {
+	return s.editExchanges(ctx, "create an exchange", func(exchanges *exchange.Manager) error {
+		stored, err := x.encode(id)
+		if err != nil {
+			return err
+		}
+		return exchanges.Create(id, stored, func() error {
+			for _, name := range x.mailboxes() {
+				if _, err := s.router.resolve(ctx, Put{Mailbox: name, Create: true}, nil); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	})
+}
+
+// StopExchange stops or starts an exchange on every agent. Once it has stopped
+// one, this agent takes no further message for it.
+func (s *Session) StopExchange(ctx context.Context, id string, stopped bool) error {
+	return s.editExchanges(ctx, "change an exchange", func(exchanges *exchange.Manager) error { return exchanges.SetStopped(id, stopped) })
+}
+
+// DeleteExchange deletes an exchange on every agent. Its mailboxes stay.
+func (s *Session) DeleteExchange(ctx context.Context, id string) error {
+	return s.editExchanges(ctx, "change an exchange", func(exchanges *exchange.Manager) error { return exchanges.Delete(id) })
+}
+
+// editExchanges makes a change for an administrator, and waits for its sync.
+func (s *Session) editExchanges(ctx context.Context, action string, change func(*exchange.Manager) error) error {
+	if err := s.CheckAdmin(action); err != nil {
+		return err
 	}
-	xs.mu.Unlock()
-	ended := make(chan struct{})
-	go func() {
-		xs.actors.Wait()
-		close(ended)
-	}()
-	select {
-	case <-ended:
-	case <-time.After(exchangeGrace):
+	if err := change(s.router.exchanges); err != nil {
+		return err
 	}
+	return s.router.durable(ctx)
+}
+
+// ExchangeStatus is an exchange's definition, and what it is doing on this agent.
+type ExchangeStatus struct {
+	ID string
+	Exchange
+	Stopped bool
+	// Instance is new each time that this agent loads the definition.
+	Instance string
+	// Waiting has the loops that wait for a message, and Leased the messages
+	// that are being moved, each with the time since when.
+	Waiting map[string]time.Time
+	Leased  map[mailbox.ID]time.Time
+	// SelectorFailures and LastError date from the same time as Instance.
+	SelectorFailures uint64
+	LastError        string
+}
+
+// Exchanges returns the exchanges all of whose mailboxes the user may use, by ID.
+func (s *Session) Exchanges() []ExchangeStatus {
+	var list []ExchangeStatus
+	for _, status := range s.router.exchanges.Statuses() {
+		if shown, visible := s.showExchange(status); visible {
+			list = append(list, shown)
+		}
+	}
+	return list
+}
+
+// Exchange returns one of Exchanges, or ErrNotFound.
+func (s *Session) Exchange(id string) (ExchangeStatus, error) {
+	if status, found := s.router.exchanges.Status(id); found {
+		if shown, visible := s.showExchange(status); visible {
+			return shown, nil
+		}
+	}
+	return ExchangeStatus{}, exchange.NotFound(id)
+}
+
+// showExchange returns a status in its public form, and whether the user may see it.
+func (s *Session) showExchange(status exchange.Status) (_ ExchangeStatus, visible bool) {
+	var x Exchange
+	_ = json.Unmarshal(status.Definition, &x) // It runs, so compileExchange has read it.
+	return ExchangeStatus{
+		ID: status.ID, Exchange: x, Stopped: status.Stopped, Instance: status.Instance,
+		Waiting: status.Waiting, Leased: status.Leased, SelectorFailures: status.SelectorFailures, LastError: status.LastError,
+	}, !slices.ContainsFunc(x.mailboxes(), func(name string) bool { return !s.user.Has(access.See, name) })
 }

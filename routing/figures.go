@@ -27,15 +27,14 @@ type Figures struct {
 // Figures takes time in proportion to the number of mailboxes, and wakes none.
 // It checks no rights: front ends show it only after Session.CheckAdmin.
 func (r *Router) Figures() Figures {
-	all := r.registry.All()
-	f := Figures{Mailboxes: make([]actors.Stats, len(all)), Totals: r.registry.Totals(), InHand: r.registry.InHand(), Agents: r.agents()}
-	for i, m := range all {
-		f.Mailboxes[i] = m.Stats()
-		if _, _, isOutbox := cluster.ParseOutbox(m.Name()); isOutbox {
-			f.Outgoing += f.Mailboxes[i].Messages()
+	f := Figures{Totals: r.registry.Totals(), InHand: r.registry.InHand(), Agents: r.agents()}
+	f.Mailboxes = r.mailboxes.Local.Stats(func(string) bool { return true })
+	for _, stats := range f.Mailboxes {
+		if _, _, isOutbox := cluster.ParseOutbox(stats.Name); isOutbox {
+			f.Outgoing += stats.Messages()
 		}
 	}
-	f.Bindings, f.Topics, f.BoundMailboxes = r.bindings.figures()
+	f.Bindings, f.Topics, f.BoundMailboxes = r.mailboxes.Local.BindingCounts()
 	if r.cluster != nil {
 		f.Sent, f.Received = r.cluster.Traffic()
 	}

@@ -2,30 +2,30 @@ package routing
 
 import (
 	"context"
-	"slices"
 	"strings"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
 // Declare makes a mailbox on this agent. One that is there keeps its settings.
 func (s *Session) Declare(ctx context.Context, name string, settings mailbox.Settings) (created bool, err error) {
-	if _, created, err = s.declare(name, settings, nil); err != nil {
+	if _, created, err = s.declare(ctx, name, settings, nil); err != nil {
 		return false, err
 	}
 	return created, s.router.durable(ctx)
 }
 
-func (s *Session) declare(name string, settings mailbox.Settings, done func(error)) (*actors.Mailbox, bool, error) {
+func (s *Session) declare(ctx context.Context, name string, settings mailbox.Settings, done func(error)) (handle.Mailbox, bool, error) {
 	if name != mailbox.Default {
 		if err := mailbox.CheckName(name); err != nil {
 			return nil, false, err
 		}
 	}
 	right := access.See
-	if settings.Paused { // which reaches the other agents
+	if settings.Paused { // A pause reaches the mailboxes of this name on other agents too.
 		right = access.Take
 	}
 	if err := s.user.Check(right, name); err != nil {
@@ -35,7 +35,7 @@ func (s *Session) declare(name string, settings mailbox.Settings, done func(erro
 		return nil, false, err
 	}
 	// The registry keeps the name, which must not pin a request's buffer.
-	return s.router.declare(strings.Clone(name), settings, done)
+	return s.router.declare(ctx, strings.Clone(name), settings, done)
 }
 
 // checkTarget keeps dead letters from being a way into a forbidden mailbox.
@@ -46,22 +46,22 @@ func (s *Session) checkTarget(old, settings mailbox.Settings) error {
 	return s.user.Check(access.Put, settings.DeadLetter)
 }
 
-// Configure lets change edit a copy of a local mailbox's settings, and applies
+// Configure lets change edit a copy of a mailbox's settings, and applies
 // the result. change must be quick, and must not call the session.
 func (s *Session) Configure(ctx context.Context, name string, change func(*mailbox.Settings) error) error {
-	if err := s.configure(name, change, nil); err != nil {
+	if err := s.configure(ctx, name, change, nil); err != nil {
 		return err
 	}
 	return s.router.durable(ctx)
 }
 
-func (s *Session) configure(name string, change func(*mailbox.Settings) error, done func(error)) error {
+func (s *Session) configure(ctx context.Context, name string, change func(*mailbox.Settings) error, done func(error)) error {
 	m, err := s.managed(name)
 	if err != nil {
 		return err
 	}
 	var was, is mailbox.Settings
-	err = s.router.registry.Configure(m, func(settings *mailbox.Settings) error {
+	err = m.Configure(ctx, func(settings *mailbox.Settings) error {
 		was = *settings
 		if err := change(settings); err != nil {
 			return err
@@ -81,67 +81,42 @@ func (s *Session) configure(name string, change func(*mailbox.Settings) error, d
 	return nil
 }
 
-// managed returns a local mailbox that the user may change or abandon.
-func (s *Session) managed(name string) (*actors.Mailbox, error) {
-	if mailbox.IsSystem(name) {
-		return nil, errSystem(name)
-	}
-	return s.find(access.Take, name)
-}
-
-func errSystem(name string) error {
-	return mailbox.ErrInvalid.With("%.255q is reserved for the system", name)
-}
-
-// Abandon deletes a local mailbox with its messages and bindings.
+// Abandon deletes a mailbox with its messages and bindings.
 func (s *Session) Abandon(ctx context.Context, name string, referrers actors.Referrers) error {
-	if err := s.abandon(name, referrers, nil); err != nil {
+	if err := s.abandon(ctx, name, referrers, nil); err != nil {
 		return err
 	}
 	return s.router.durable(ctx)
 }
 
-func (s *Session) abandon(name string, referrers actors.Referrers, done func(error)) error {
+func (s *Session) abandon(ctx context.Context, name string, referrers actors.Referrers, done func(error)) error {
 	m, err := s.managed(name)
 	if err != nil {
 		return err
 	}
-	return s.router.registry.Abandon(m, referrers, done)
+	return m.Abandon(ctx, referrers, done)
 }
 
-// Stats returns a local mailbox's settings and figures.
+// Stats returns a mailbox's settings and figures.
 func (s *Session) Stats(name string) (actors.Stats, error) {
 	m, err := s.find(access.See, name)
 	if err != nil {
 		return actors.Stats{}, err
 	}
-	return m.Stats(), nil
+	return m.Stats(context.Background())
 }
 
-// List returns the names of the local mailboxes that the user may use, sorted.
-// It includes the system's only if asked.
-func (s *Session) List(system bool) []string {
-	var names []string
-	for _, m := range s.router.registry.All() {
-		if name := m.Name(); (system || !mailbox.IsSystem(name)) && s.user.Has(access.See, name) {
-			names = append(names, name)
-		}
-	}
-	slices.Sort(names)
-	return names
-}
-
-// Peek shows a local mailbox's messages without leasing them: see actors.Mailbox.Peek.
-// It keeps room for a large reply as Take does.
+// Peek shows a mailbox's messages without leasing them: see actors.Mailbox.Peek.
+// It reserves memory for a large reply as Take does.
 func (s *Session) Peek(ctx context.Context, name string, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
 	m, err := s.find(access.Take, name)
 	if err != nil {
 		return nil, err
 	}
-	return m.Peek(ctx, after, limit, s.reply.claim(ctx))
+	return m.Peek(ctx, after, limit, s.reply.Reserver(ctx))
 }
 
-// Waiters lists who waits for a local mailbox's messages.
+// Waiters lists who waits for a mailbox's messages.
 func (s *Session) Waiters(ctx context.Context, name string) ([]actors.Waiting, error) {
 	m, err := s.find(access.Take, name)
 	if err != nil {
@@ -150,9 +125,9 @@ func (s *Session) Waiters(ctx context.Context, name string) ([]actors.Waiting, e
 	return m.Waiters(ctx)
 }
 
-// Purge empties a local mailbox, and returns how many messages it held.
+// Purge empties a mailbox, and returns how many messages it held.
 func (s *Session) Purge(ctx context.Context, name string) (int, error) {
-	m, err := s.source(name)
+	m, err := s.source(access.Take, name)
 	if err != nil {
 		return 0, err
 	}

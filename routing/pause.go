@@ -3,10 +3,11 @@ package routing
 import (
 	"context"
 	"encoding/json"
+	"errors"
 
-	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
 // pausePrefix and a mailbox's name are a key in the shared map. Its value is
@@ -24,23 +25,35 @@ func (s *Session) Pause(ctx context.Context, name string, paused bool) error {
 		return err
 	}
 	r := s.router
-	if _, err := r.resolve(Put{Mailbox: name}, nil); err != nil {
+	if _, err := r.resolve(ctx, Put{Mailbox: name}, nil); err != nil {
 		return err
 	}
-	r.pauseHere(name, paused)
+	// A mailbox that has just gone needs no pause.
+	if err := setPaused(ctx, r.mailboxes.ByName(name), paused); err != nil && !errors.Is(err, mailbox.ErrNoMailbox) {
+		return err
+	}
 	r.sharePause(name, paused)
 	return r.durable(ctx)
 }
 
-func (r *Router) pauseHere(name string, paused bool) {
-	if m := r.registry.Lookup(name); m != nil && m.Settings().Paused != paused {
-		_ = r.registry.Configure(m, func(settings *mailbox.Settings) error { // fails only if it is gone
-			settings.Paused = paused
-			return nil
-		}, nil)
+// setPaused changes one mailbox's setting. m may be nil.
+func setPaused(ctx context.Context, m handle.Mailbox, paused bool) error {
+	if m == nil || m.Settings().Paused == paused {
+		return nil
 	}
+	return m.Configure(ctx, func(settings *mailbox.Settings) error {
+		settings.Paused = paused
+		return nil
+	}, nil)
 }
 
+// followPause applies a change in the shared map to the local mailbox of that
+// name. It runs with the map locked, so it must not wait for another agent.
+func (r *Router) followPause(name string, value json.RawMessage) {
+	_ = setPaused(context.Background(), r.mailboxes.Local.ByName(name), len(value) > 0) // fails only if it is gone
+}
+
+// sharePause tells the other agents of a pause or a resume.
 func (r *Router) sharePause(name string, paused bool) {
 	if r.cluster == nil {
 		return
@@ -53,12 +66,12 @@ func (r *Router) sharePause(name string, paused bool) {
 	})
 }
 
-// declare makes a mailbox that joins paused ones of its name start paused. A
-// pause does not outlive the last mailbox of its name.
-func (r *Router) declare(name string, settings mailbox.Settings, done func(error)) (*actors.Mailbox, bool, error) {
+// declare makes a mailbox, which starts paused if other agents have paused ones of
+// its name. A pause does not outlive the last mailbox of its name.
+func (r *Router) declare(ctx context.Context, name string, settings mailbox.Settings, done func(error)) (handle.Mailbox, bool, error) {
 	shared := r.cluster != nil && len(r.shared.Get(pausePrefix+name)) > 0
 	settings.Paused = settings.Paused || shared && len(r.holders(name, nil)) > 0
-	m, created, err := r.registry.Declare(name, settings, done)
+	m, created, err := r.mailboxes.Declare(ctx, name, settings, done)
 	if created && settings.Paused != shared {
 		r.sharePause(name, settings.Paused)
 	}

@@ -1,9 +1,13 @@
 package routing
 
 import (
+	"context"
+
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
+	"github.com/lyra-mq/lyra/routing/internal/bindings"
 	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
@@ -39,14 +43,14 @@ func (s *Session) checkTopic(right access.Right, topic string) error {
 // publish sends messages of one topic.
 func (p Pipeline) publish(messages []*mailbox.Message, bytes int, everywhere bool, done func(Receipt, error)) {
 	r := p.session.router
-	var room [4]destination
-	to := r.subscribers(messages[0].Topic, everywhere, room[:0])
+	var buffer [4]destination
+	to := r.subscribers(messages[0].Topic, everywhere, buffer[:0])
 	if len(to) == 0 {
 		done(Receipt{}, nil)
 		return
 	}
 	// Each copy is written, so each is charged.
-	r.send(to, actors.Put{Messages: messages, SkipDuplicates: true}, p.charge(len(to)*(bytes+requestCost)), true, done)
+	r.send(to, actors.Put{Messages: messages, SkipDuplicates: true}, p.window.Charge(len(to)*(bytes+backpressure.RequestCost)), published, done)
 }
 
 // command carries out a put to a system name. Each message is one command, and
@@ -60,16 +64,21 @@ func (p Pipeline) command(put Put, done func(Receipt, error)) {
 			return
 		}
 	}
-	all := &tally{missing: len(steps) + 1, done: func(receipt Receipt, err error) { done(Receipt{Queued: receipt.Queued}, err) }}
+	// One more than the steps, so that the answer comes after the watchers have been told.
+	report := joinReceipts(len(steps)+1, func(receipt Receipt, err error) {
+		receipt.IDs = nil
+		done(receipt, err)
+	})
 	for _, run := range steps {
-		run(all.add)
+		run(report)
 	}
 	for name := range rebound { // once, because a watcher may list all of a mailbox's topics
 		p.session.tellWatchers(name)
 	}
-	all.add(Receipt{}, nil)
+	report(Receipt{}, nil)
 }
 
+// step carries out one command that has been checked.
 type step func(done func(Receipt, error))
 
 // parseCommand returns a step that notes in rebound whose literal bindings it has changed.
@@ -91,18 +100,18 @@ func (p Pipeline) parseCommand(command string, m *mailbox.Message, rebound map[s
 	if err != nil {
 		return nil, err
 	}
-	target, err := p.session.bindable(m.ReplyTo)
+	target, err := p.session.bindable(access.Take, m.ReplyTo)
 	if err != nil {
 		return nil, err
 	}
-	var e edit
+	var edit bindings.Edit
 	if command == unsubscribeCommand {
-		e.remove = []topics.Filter{filter}
+		edit.Remove = []topics.Filter{filter}
 	} else {
-		e.add, err = []topics.Filter{filter}, p.session.checkFilter(filter)
+		edit.Add, err = []topics.Filter{filter}, p.session.checkFilter(filter)
 	}
 	return func(done func(Receipt, error)) {
-		changed, err := p.session.router.bindings.apply(target, e, nil)
+		changed, err := target.Rebind(context.Background(), edit, nil)
 		if err != nil {
 			done(Receipt{}, err)
 			return
@@ -112,94 +121,4 @@ func (p Pipeline) parseCommand(command string, m *mailbox.Message, rebound map[s
 		}
 		p.Sync(func(err error) { done(Receipt{}, err) })
 	}, err
-}
-
-func (s *Session) bindable(name string) (*actors.Mailbox, error) {
-	if name == mailbox.Undeliverable {
-		return nil, errSystem(name)
-	}
-	return s.source(name)
-}
-
-// checkFilter keeps a binding from being a way to read forbidden topics.
-func (s *Session) checkFilter(f topics.Filter) error {
-	if f.Pattern {
-		return s.user.CheckPrefix(f.Prefix())
-	}
-	return s.checkTopic(access.Take, f.Text)
-}
-
-// Rebinding changes a mailbox's literal bindings, in the order of its fields.
-// Bindings with wildcards stay as they are.
-type Rebinding struct {
-	// Replace makes With the only topics.
-	Replace  bool
-	With     []string
-	Remove   []string
-	RemoveIf func(topic string) bool
-	Add      []string
-}
-
-// CheckRebinding reports whether Rebind would refuse, before a caller declares
-// a mailbox for it.
-func (s *Session) CheckRebinding(name string, change Rebinding) error {
-	if err := s.checkSource(name); err != nil {
-		return err
-	}
-	for _, list := range [][]string{change.With, change.Add} {
-		for _, topic := range list {
-			if err := s.checkTopic(access.Take, topic); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// Rebind changes a local mailbox's literal bindings, and reports whether they differ now.
-func (p Pipeline) Rebind(name string, change Rebinding) (changed bool, err error) {
-	s := p.session
-	m, err := s.bindable(name)
-	if err != nil {
-		return false, err
-	}
-	if err := s.CheckRebinding(name, change); err != nil {
-		return false, err
-	}
-	e := edit{replace: change.Replace, with: literals(change.With), remove: literals(change.Remove), add: literals(change.Add)}
-	if change.RemoveIf != nil { // before the table is locked, which holds up every publish
-		bound, _ := s.router.bindings.of(m)
-		for _, topic := range append(bound, change.With...) {
-			if change.RemoveIf(topic) {
-				e.remove = append(e.remove, topics.Filter{Text: topic})
-			}
-		}
-	}
-	err = p.change((len(e.with)+len(e.add))*requestCost, func(done func(error)) error {
-		changed, err = s.router.bindings.apply(m, e, done)
-		return err
-	})
-	if changed {
-		s.tellWatchers(name)
-	}
-	return changed, err
-}
-
-func literals(list []string) []topics.Filter {
-	filters := make([]topics.Filter, len(list))
-	for i, topic := range list {
-		filters[i].Text = topic
-	}
-	return filters
-}
-
-// Bindings returns what a local mailbox is bound to, sorted: literal topics, and
-// patterns with wildcards.
-func (s *Session) Bindings(name string) (literal, patterns []string, err error) {
-	m, err := s.find(access.See, name)
-	if err != nil {
-		return nil, nil, err
-	}
-	literal, patterns = s.router.bindings.of(m)
-	return literal, patterns, nil
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
 )
 
 // Put is one atomic batch for a mailbox on any agent. The router keeps the
@@ -32,6 +33,9 @@ type Receipt struct {
 	// Queued means that another agent did not answer in time, and that an outbox
 	// will deliver later. The IDs may then be those in the outbox.
 	Queued bool
+	// Copies counts the copies that a publish made, queued ones included. It is
+	// zero after any other put.
+	Copies int
 }
 
 // Put stores messages.
@@ -54,16 +58,16 @@ func (p Pipeline) Put(put Put, done func(Receipt, error)) {
 		p.command(put, done)
 		return
 	}
-	var room [1]destination
+	var buffer [1]destination
 	var to []destination
 	if err = s.user.Check(access.Put, put.Mailbox); err == nil {
-		to, err = r.resolve(put, room[:0])
+		to, err = r.resolve(context.Background(), put, buffer[:0])
 	}
 	if err != nil {
 		done(Receipt{}, err)
 		return
 	}
-	r.send(to, actors.Put{Messages: put.Messages, SkipDuplicates: put.SkipDuplicates}, p.charge(bytes), false, done)
+	r.send(to, actors.Put{Messages: put.Messages, SkipDuplicates: put.SkipDuplicates}, p.window.Charge(bytes), direct, done)
 }
 
 // prepare checks messages against the limits, stamps them, and returns their cost in flight.
@@ -80,5 +84,5 @@ func (r *Router) prepare(messages []*mailbox.Message) (bytes int, err error) {
 			m.Timestamp = now
 		}
 	}
-	return bytes + (len(messages)-1)*requestCost, nil
+	return bytes + (len(messages)-1)*backpressure.RequestCost, nil
 }

@@ -7,6 +7,8 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
 const redriveBatch = 256
@@ -24,17 +26,21 @@ type Redriven struct {
 // have no origin, or whose origin refuses them, stay.
 func (s *Session) Redrive(ctx context.Context, name string) (Redriven, error) {
 	var result Redriven
-	m, err := s.source(name)
+	m, err := s.source(access.Take, name)
 	if err != nil {
 		return result, err
 	}
-	holder := s.router.registry.NewHolder()
+	stats, err := m.Stats(ctx)
+	if err != nil {
+		return result, err
+	}
+	holder := s.router.mailboxes.NewHolder()
 	// Going no further than what is here now ends a race with messages that die again.
-	for after, budget := (mailbox.ID{}), m.Stats().Ready; budget > 0; {
+	for after, budget := (mailbox.ID{}), stats.Ready; budget > 0; {
 		if ctx.Err() != nil {
 			return result, context.Cause(ctx)
 		}
-		letters, err := m.Claim(holder, after, min(budget, redriveBatch))
+		letters, err := m.Claim(ctx, holder, after, min(budget, redriveBatch))
 		if err != nil || len(letters) == 0 {
 			return result, err
 		}
@@ -51,7 +57,7 @@ func (s *Session) Redrive(ctx context.Context, name string) (Redriven, error) {
 }
 
 // revive moves claimed letters, and returns the outcome of each.
-func (s *Session) revive(from *actors.Mailbox, letters []mailbox.Delivery) []error {
+func (s *Session) revive(from handle.Mailbox, letters []mailbox.Delivery) []error {
 	outcomes := make([]error, len(letters))
 	routes := map[string]route{} // so that a missing origin is asked for once
 	var wg sync.WaitGroup
@@ -72,7 +78,7 @@ func (s *Session) revive(from *actors.Mailbox, letters []mailbox.Delivery) []err
 			settle(Receipt{}, back.err)
 		} else {
 			move := actors.Put{Messages: []*mailbox.Message{letter.Revived()}, Replaces: letters[i : i+1]}
-			s.router.send(back.to, move, charge{}, false, settle)
+			s.router.send(back.to, move, backpressure.Charge{}, direct, settle)
 		}
 	}
 	wg.Wait()
@@ -95,6 +101,6 @@ func (s *Session) routeBack(origin string) (back route) {
 	if back.err = s.user.Check(access.Put, origin); back.err != nil {
 		return back
 	}
-	back.to, back.err = s.router.resolve(Put{Mailbox: origin}, nil)
+	back.to, back.err = s.router.resolve(context.Background(), Put{Mailbox: origin}, nil)
 	return back
 }

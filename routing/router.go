@@ -1,5 +1,5 @@
 // Package routing decides where a message goes: to which mailboxes, on which
-// agents, by name, by topic or through an exchange. It is also the one door for
+// agents, by name, by topic or through an exchange. It is the only way in for
 // the front ends: each client gets a Session, which checks its rights and
 // bounds what it has in flight. It imports packages actors and mailbox.
 package routing
@@ -10,13 +10,14 @@ import (
 	"net/netip"
 	"sync"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
 	"github.com/lyra-mq/lyra/routing/internal/cluster"
+	"github.com/lyra-mq/lyra/routing/internal/exchange"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 	"github.com/lyra-mq/lyra/routing/internal/shared"
 )
 
@@ -45,26 +46,23 @@ type ClusterConfig struct {
 
 // Router is an agent without its front ends. It is safe for concurrent use.
 type Router struct {
-	config    Config
-	store     *store.Store
+	config Config
+	store  *store.Store
+	// registry runs the actors. Requests do not use it: they find a handle in mailboxes.
 	registry  *actors.Registry
-	bindings  *bindings
+	mailboxes handle.Finder
+	budget    *backpressure.Budget
 	shared    *shared.Map
-	exchanges *exchanges
+	exchanges *exchange.Manager
 	// Both are nil for an agent that runs alone.
 	catalog *cluster.Catalog
 	cluster *cluster.Cluster
 
-	// inFlight bounds the bytes between clients and the disk, and intake and outlet
-	// those of large requests and replies. inFlight drains by itself, so it is
-	// safe to wait for it while holding another.
-	inFlight, intake, outlet *semaphore.Weighted
-
 	// owning keeps an ephemeral mailbox from changing hands while its old owner
-	// abandons it. It comes before the registry's lock, and mu comes after.
+	// abandons it. The order of locking is owning, the registry's lock, mu.
 	owning    sync.Mutex
 	mu        sync.Mutex
-	ephemeral map[*actors.Mailbox]ownership
+	ephemeral map[handle.Mailbox]ownership
 	watchers  []func(name, who string)
 }
 
@@ -82,8 +80,8 @@ func Start(config Config) (*Router, error) {
 	}
 	r := &Router{
 		config: config, store: config.Store, registry: registry,
-		inFlight: semaphore.NewWeighted(agentWindow), intake: semaphore.NewWeighted(largeBytes), outlet: semaphore.NewWeighted(largeBytes),
-		ephemeral: map[*actors.Mailbox]ownership{},
+		budget:    backpressure.NewBudget(config.Limits.RequestTimeout / 2),
+		ephemeral: map[handle.Mailbox]ownership{},
 	}
 	if err := r.load(); err != nil {
 		r.Close()
@@ -99,9 +97,8 @@ func (r *Router) load() (err error) {
 	if r.config.Cluster != nil {
 		r.catalog = cluster.NewCatalog()
 	}
-	r.bindings = newBindings(r.store, r.catalog, r.config.Limits.Bindings)
-	r.registry.Observe(observer{r})
-	if err := r.bindings.load(); err != nil {
+	events := handle.Events{Declared: r.declared, Abandoned: r.abandoned, Bound: r.catalog.SetBinding}
+	if r.mailboxes.Local, err = handle.LoadLocal(r.store, r.registry, r.config.Limits.Bindings, events); err != nil {
 		return err
 	}
 	for name, settings := range map[string]mailbox.Settings{mailbox.Default: {}, mailbox.Undeliverable: {Transit: true}} {
@@ -112,7 +109,10 @@ func (r *Router) load() (err error) {
 	if err := r.joinCluster(); err != nil {
 		return err
 	}
-	r.exchanges = startExchanges(r)
+	r.exchanges = exchange.Start(exchange.Config{
+		Shared: r.shared, Compile: compileExchange, Sources: &r.mailboxes, Deliver: r.deliver,
+		System: r.registry.System(), Limits: r.config.Limits, Log: r.config.Log,
+	})
 	return r.store.Sync(nil)
 }
 
@@ -123,7 +123,7 @@ func (r *Router) BeginStop() { r.registry.BeginStop() }
 func (r *Router) Close() {
 	r.BeginStop() // exchanges use mailboxes too
 	if r.exchanges != nil {
-		r.exchanges.close()
+		r.exchanges.Close()
 	}
 	if r.cluster != nil {
 		r.cluster.Close()
@@ -142,38 +142,17 @@ func (r *Router) durable(ctx context.Context) error {
 	return actors.AwaitErr(ctx, func(done func(error)) { r.store.Commit(nil, done) })
 }
 
-// local returns a mailbox of this agent's.
-func (r *Router) local(name string) (*actors.Mailbox, error) {
-	if m := r.registry.Lookup(name); m != nil {
-		return m, nil
-	}
-	return nil, r.missing(name)
-}
-
-func (r *Router) missing(name string) error {
-	if err := mailbox.CheckWord("mailbox name", name); err != nil {
-		return err
-	}
-	if holders := r.holders(name, nil); len(holders) > 0 {
-		return mailbox.ErrNoMailbox.With("%q lives on agent %q, and only puts reach it from here", name, holders[0].AgentName)
-	}
-	return mailbox.ErrNoMailbox.With("%q is not declared", name)
-}
-
-// observer keeps the router's tables in step with the registry.
-type observer struct{ *Router }
-
-func (o observer) Declared(m *actors.Mailbox) {
-	o.bindings.open(m)
+// declared tells the other agents of a new local mailbox.
+func (r *Router) declared(m handle.Mailbox) {
 	if !mailbox.IsSystem(m.Name()) {
-		o.catalog.SetMailbox(m.Name(), true)
+		r.catalog.SetMailbox(m.Name(), true)
 	}
 }
 
-func (o observer) Abandoned(m *actors.Mailbox, b *store.Batch) {
-	o.bindings.drop(m, b)
-	o.disown(m)
+// abandoned tells a local mailbox's owner and the other agents that it has gone.
+func (r *Router) abandoned(m handle.Mailbox) {
+	r.disown(m)
 	if !mailbox.IsSystem(m.Name()) {
-		o.catalog.SetMailbox(m.Name(), false)
+		r.catalog.SetMailbox(m.Name(), false)
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
 )
 
 // client is a session on a router of its own, or of another client's.
@@ -267,10 +268,10 @@ func TestAPipelineStopsWhileTheDiskIsBehind(t *testing.T) {
 			started.Add(1)
 		}
 	})
-	for p.window.TryAcquire(0) { // fails once someone waits
+	for !p.window.Blocked() {
 		time.Sleep(time.Millisecond)
 	}
-	if n := started.Load(); n > connectionWindow/size || confirmed.Load() > 0 {
+	if n := started.Load(); n > backpressure.ConnectionWindow/size || confirmed.Load() > 0 {
 		t.Errorf("%d puts are in flight and %d confirmed, with the disk stuck", n, confirmed.Load())
 	}
 	close(proceed)
@@ -287,10 +288,9 @@ func TestMatchingARebindsMasksHoldsUpNoPublish(t *testing.T) {
 	p := c.Pipeline()
 	_, first := p.Rebind("jobs", Rebinding{Add: []string{"old", "kept"}})
 	_, err := p.Rebind("jobs", Rebinding{With: []string{"new"}, RemoveIf: func(topic string) bool {
-		if table := &c.router.bindings.mu; table.TryRLock() {
-			table.RUnlock()
-		} else {
-			t.Error("the bindings are locked")
+		// This would never return if the bindings were locked.
+		if err := c.publish(topic); err != nil {
+			t.Error(err)
 		}
 		return topic != "kept"
 	}})
@@ -332,7 +332,7 @@ func TestThatAMessageHasGoneIsToldOnlyAfterTheSync(t *testing.T) {
 	check(t, c.send("jobs", mailbox.Message{}))
 	taken, err := c.Take(t.Context(), Take{Mailbox: "jobs"})
 	check(t, err)
-	m, p := c.router.registry.Lookup("jobs"), c.Pipeline()
+	m, p := c.router.mailboxes.ByName("jobs"), c.Pipeline()
 	ack := mailbox.Settlement{ID: taken[0].ID, Verb: mailbox.Ack}
 
 	proceed := c.stallDisk()

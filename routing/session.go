@@ -4,9 +4,10 @@ import (
 	"context"
 	"sync"
 
-	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
 // Login is what a client says of itself. Without users, only Who matters.
@@ -23,12 +24,12 @@ type Session struct {
 	router *Router
 	user   *access.User
 	who    string
-	reply  replyRoom // for what Take or Peek returned last
+	reply  backpressure.Reply // for what Take or Peek returned last
 
 	mu     sync.Mutex
 	holder mailbox.Holder
-	held   map[*actors.Mailbox]bool // where it may hold leases
-	owned  map[*actors.Mailbox]bool // its ephemeral mailboxes
+	held   map[handle.Mailbox]bool // where it may hold leases
+	owned  map[handle.Mailbox]bool // its ephemeral mailboxes
 	closed bool
 }
 
@@ -38,14 +39,14 @@ func (r *Router) Open(ctx context.Context, login Login) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Session{router: r, user: user, who: login.Who, reply: replyRoom{router: r}}, nil
+	return &Session{router: r, user: user, who: login.Who, reply: r.budget.Reply()}, nil
 }
 
 // Close ends the session's held leases, as by a nack, and abandons its
 // ephemeral mailboxes. Later requests from anyone find that done.
 // Consumers are closed by whoever started them.
 func (s *Session) Close() {
-	s.reply.release()
+	s.reply.Release()
 	s.mu.Lock()
 	held, owned := s.held, s.owned
 	s.held, s.owned, s.closed = nil, nil, true
@@ -68,32 +69,19 @@ func (s *Session) Check(right access.Right, name string) error { return s.user.C
 // end serves without the router. The error says that they may not do action.
 func (s *Session) CheckAdmin(action string) error { return s.user.CheckAdmin(action) }
 
-// find returns a local mailbox to which the user has a right.
-func (s *Session) find(right access.Right, name string) (*actors.Mailbox, error) {
-	if err := s.user.Check(right, name); err != nil {
-		return nil, err
-	}
-	return s.router.local(name)
+// SmallRequest is the size up to which a front end may read a request without Session.Reserve.
+const SmallRequest = backpressure.SmallRequest
+
+// Reserve waits until the agent has the memory to read a request of this many
+// bytes. Call release when the request has been put, or dropped.
+func (s *Session) Reserve(ctx context.Context, bytes int) (release func(), err error) {
+	return s.router.budget.ReserveRequest(ctx, bytes)
 }
 
-// source returns a local mailbox from which the user may remove messages.
-func (s *Session) source(name string) (*actors.Mailbox, error) {
-	if err := s.checkSource(name); err != nil {
-		return nil, err
-	}
-	return s.router.local(name)
-}
-
-func (s *Session) checkSource(name string) error {
-	if mailbox.IsSystem(name) && name != mailbox.Default && name != mailbox.Undeliverable {
-		return errSystem(name)
-	}
-	return s.user.Check(access.Take, name)
-}
-
-func with(set map[*actors.Mailbox]bool, m *actors.Mailbox) map[*actors.Mailbox]bool {
+// with adds a mailbox to a set, which may be nil.
+func with(set map[handle.Mailbox]bool, m handle.Mailbox) map[handle.Mailbox]bool {
 	if set == nil {
-		set = map[*actors.Mailbox]bool{}
+		set = map[handle.Mailbox]bool{}
 	}
 	set[m] = true
 	return set

@@ -8,9 +8,12 @@ import (
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
-// Take says what to take, and from which local mailbox.
+// Take says what to take, and from which mailbox.
 type Take struct {
 	Mailbox string
 	// Max is the most messages to take. Zero means one.
@@ -28,30 +31,30 @@ type Take struct {
 // Take leases messages. It returns none if none came within the wait. A caller
 // that then fails to pass them on gives them to Return.
 //
-// Large messages keep some of the agent's room for replies until the session
+// Large messages keep some of the agent's memory for replies until the session
 // closes, which suits a session that is one request. A connection calls TakeAndReserve.
 func (s *Session) Take(ctx context.Context, take Take) ([]mailbox.Delivery, error) {
 	return s.take(ctx, take, &s.reply)
 }
 
-// TakeAndReserve is Take with room of its own. Whatever the outcome, call
+// TakeAndReserve is Take with a reservation of its own. Whatever the outcome, call
 // release: once the messages are written to the client, or dropped.
 func (s *Session) TakeAndReserve(ctx context.Context, take Take) (_ []mailbox.Delivery, release func(), _ error) {
-	room := &replyRoom{router: s.router}
-	deliveries, err := s.take(ctx, take, room)
-	return deliveries, room.release, err
+	reply := s.router.budget.Reply()
+	deliveries, err := s.take(ctx, take, &reply)
+	return deliveries, reply.Release, err
 }
 
-func (s *Session) take(ctx context.Context, take Take, room *replyRoom) ([]mailbox.Delivery, error) {
+func (s *Session) take(ctx context.Context, take Take, reply *backpressure.Reply) ([]mailbox.Delivery, error) {
 	if limit := s.router.config.Limits.BatchMessages; take.Max > limit {
 		return nil, mailbox.ErrInvalid.With("a take gets at most %d messages (-max-batch-messages)", limit)
 	}
-	if err := s.checkSource(take.Mailbox); err != nil {
+	if err := s.checkSource(access.Take, take.Mailbox); err != nil {
 		return nil, err
 	}
-	m, err := s.router.registry.Lookup(take.Mailbox), error(nil)
+	m, err := s.router.mailboxes.ByName(take.Mailbox), error(nil)
 	if m == nil && take.Create {
-		m, _, err = s.declare(take.Mailbox, mailbox.Settings{}, nil)
+		m, _, err = s.declare(ctx, take.Mailbox, mailbox.Settings{}, nil)
 	} else if m == nil {
 		err = s.router.missing(take.Mailbox)
 	}
@@ -59,7 +62,7 @@ func (s *Session) take(ctx context.Context, take Take, room *replyRoom) ([]mailb
 		return nil, err
 	}
 
-	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, Who: s.who, Room: room.claim(ctx)}
+	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, Who: s.who, Room: reply.Reserver(ctx)}
 	if take.Held {
 		request.Holder = s.holderID()
 	}
@@ -75,18 +78,18 @@ func (s *Session) holderID() mailbox.Holder {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.holder == 0 {
-		s.holder = s.router.registry.NewHolder()
+		s.holder = s.router.mailboxes.NewHolder()
 	}
 	return s.holder
 }
 
 // hold notes that Close must release leases in m, unless it is too late.
-func (s *Session) hold(m *actors.Mailbox) bool {
+func (s *Session) hold(m handle.Mailbox) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.closed && !s.held[m] {
 		if n := len(s.held); n&(n-1) == 0 { // at each doubling, so the cost is spread
-			maps.DeleteFunc(s.held, func(m *actors.Mailbox, _ bool) bool { return m.Gone() })
+			maps.DeleteFunc(s.held, func(m handle.Mailbox, _ bool) bool { return m.Gone() })
 		}
 		s.held = with(s.held, m)
 	}
@@ -97,37 +100,29 @@ func (s *Session) hold(m *actors.Mailbox) bool {
 // deliveries are not counted.
 func (s *Session) Return(deliveries []mailbox.Delivery) {
 	for i, d := range deliveries {
-		if m := s.router.registry.Owner(d.ID); m != nil {
+		if m := s.router.mailboxes.ByID(d.ID); m != nil {
 			m.Return(deliveries[i : i+1])
 		}
 	}
 }
 
-// Consume starts a consumer on a local mailbox. The caller must close it.
+// Consume starts a consumer on a mailbox. The caller must close it.
 func (s *Session) Consume(name string, consume actors.Consume) (*actors.Consumer, error) {
-	m, err := s.source(name)
+	m, err := s.source(access.Take, name)
 	if err != nil {
 		return nil, err
 	}
 	consume.Who = s.who
-	return m.Consume(consume), nil
+	return m.Consume(consume)
 }
 
-// MailboxOf returns the name of the local mailbox that issued an ID.
+// MailboxOf returns the name of the mailbox that issued an ID.
 func (s *Session) MailboxOf(id mailbox.ID) (string, error) {
-	m, err := s.owner(id)
+	m, err := s.issuer(id)
 	if err != nil {
 		return "", err
 	}
 	return m.Name(), nil
-}
-
-func (s *Session) owner(id mailbox.ID) (*actors.Mailbox, error) {
-	m := s.router.registry.Owner(id)
-	if m == nil {
-		return nil, mailbox.ErrNoMessage.With("%s", id)
-	}
-	return m, s.checkSource(m.Name())
 }
 
 // Settle acks, nacks, extends or removes a message, which its ID alone finds.
@@ -137,16 +132,16 @@ func (s *Session) Settle(ctx context.Context, how mailbox.Settlement) error {
 
 // Settle is Session.Settle.
 func (p Pipeline) Settle(how mailbox.Settlement, done func(error)) {
-	m, err := p.session.owner(how.ID)
+	m, err := p.session.issuer(how.ID)
 	switch {
 	case err != nil && done == nil:
-	case m == nil: // once the abandon is durable, if that is why
+	case m == nil: // The mailbox may just have been abandoned, which must be durable before it is told.
 		p.Sync(func(failure error) { done(cmp.Or(failure, err)) })
 	case err != nil:
 		done(err)
-	case p.window == nil: // acks must not queue behind large puts
+	case !p.window.IsPipelined(): // acks must not queue behind large puts
 		m.Settle(how, done)
 	default:
-		m.Settle(how, p.charge(0).then(done))
+		m.Settle(how, p.window.Charge(0).Then(done))
 	}
 }

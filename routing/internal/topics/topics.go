@@ -132,8 +132,8 @@ func (t *Table[T]) Topics() int { return len(t.literals) }
 
 // Match appends the targets of a topic to found, each once.
 func (t *Table[T]) Match(topic string, found []T) []T {
-	var room [4]map[T]struct{}
-	sets := t.patterns.match(topic, room[:0])
+	var buffer [4]map[T]struct{}
+	sets := t.patterns.match(topic, buffer[:0])
 	if set := t.literals[topic]; set != nil {
 		sets = append(sets, set)
 	}

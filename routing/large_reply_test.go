@@ -7,6 +7,7 @@ import (
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
 )
 
 const largeBody = 1 << 20
@@ -18,22 +19,23 @@ func startWithLargeJobs(t *testing.T) client {
 	for range 3 {
 		check(t, c.send("jobs", mailbox.Message{Body: make([]byte, largeBody)}))
 	}
-	check(t, c.router.outlet.Acquire(t.Context(), largeBytes-largeBody*5/2))
+	others := c.router.budget.Reply()
+	check(t, others.Reserver(t.Context())(backpressure.LargeBytes-largeBody*5/2))
 	return c
 }
 
 func (c client) wantRoomFor(want int) {
 	c.t.Helper()
 	var got int
-	for c.router.outlet.TryAcquire(largeBody) {
+	for c.router.budget.ReplyFits((got + 1) * largeBody) {
 		got++
 	}
-	if c.router.outlet.Release(int64(got) * largeBody); got != want {
+	if got != want {
 		c.t.Fatalf("there is room for %d large replies, want %d", got, want)
 	}
 }
 
-func TestEachTakeOfAConnectionHasItsOwnRoom(t *testing.T) {
+func TestEachTakeOfAConnectionHasItsOwnReservation(t *testing.T) {
 	c := startWithLargeJobs(t)
 	_, releaseHeld, err := c.TakeAndReserve(t.Context(), Take{Mailbox: "jobs", Held: true})
 	check(t, err)
@@ -50,7 +52,7 @@ func TestEachTakeOfAConnectionHasItsOwnRoom(t *testing.T) {
 	c.wantRoomFor(2)
 }
 
-func TestARequestKeepsItsRoomUntilItsSessionCloses(t *testing.T) {
+func TestARequestKeepsItsReservationUntilItsSessionCloses(t *testing.T) {
 	root := startWithLargeJobs(t)
 	taker, peeker := root.as("root"), root.as("root")
 	_, err := taker.Take(t.Context(), Take{Mailbox: "jobs", Held: true})
@@ -63,11 +65,11 @@ func TestARequestKeepsItsRoomUntilItsSessionCloses(t *testing.T) {
 	root.wantRoomFor(2)
 }
 
-func TestAWaitForRoomThatIsCalledOffHasMetNoLimit(t *testing.T) {
+func TestACancelledReservationReportsNoLimit(t *testing.T) {
 	c := startWithLargeJobs(t)
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	if err := c.reply.claim(ctx)(largeBytes); !errors.Is(err, context.Canceled) {
+	if err := c.reply.Reserver(ctx)(backpressure.LargeBytes); !errors.Is(err, context.Canceled) {
 		t.Fatalf("got %v", err)
 	}
 }

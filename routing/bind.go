@@ -1,0 +1,119 @@
+package routing
+
+import (
+	"context"
+	"slices"
+
+	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
+	"github.com/lyra-mq/lyra/routing/internal/bindings"
+	"github.com/lyra-mq/lyra/routing/internal/topics"
+)
+
+// Rebinding changes a mailbox's literal bindings, in the order of its fields.
+// Bindings with wildcards stay as they are.
+type Rebinding struct {
+	// Replace makes With the only topics.
+	Replace  bool
+	With     []string
+	Remove   []string
+	RemoveIf func(topic string) bool
+	Add      []string
+}
+
+// edit returns the change in terms of filters. It runs RemoveIf over the current
+// bindings now, because a slow one would hold up every publish if the table were locked.
+func (change Rebinding) edit(current bindings.Set) bindings.Edit {
+	edit := bindings.Edit{Replace: change.Replace, With: literals(change.With), Remove: literals(change.Remove), Add: literals(change.Add)}
+	if change.RemoveIf != nil {
+		bound, _ := sorted(current)
+		edit.Remove = append(edit.Remove, literals(slices.DeleteFunc(append(bound, change.With...), func(topic string) bool {
+			return !change.RemoveIf(topic)
+		}))...)
+	}
+	return edit
+}
+
+func literals(list []string) []topics.Filter {
+	filters := make([]topics.Filter, len(list))
+	for i, topic := range list {
+		filters[i].Text = topic
+	}
+	return filters
+}
+
+// CheckRebinding reports whether Rebind would refuse, before a caller declares
+// a mailbox for it.
+func (s *Session) CheckRebinding(name string, change Rebinding) error {
+	if err := s.checkSource(access.Take, name); err != nil {
+		return err
+	}
+	for _, list := range [][]string{change.With, change.Add} {
+		for _, topic := range list {
+			if err := s.checkTopic(access.Take, topic); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// checkFilter keeps a binding from being a way to read forbidden topics.
+func (s *Session) checkFilter(f topics.Filter) error {
+	if f.Pattern {
+		return s.user.CheckPrefix(f.Prefix())
+	}
+	return s.checkTopic(access.Take, f.Text)
+}
+
+// Rebind changes a mailbox's literal bindings, and reports whether they differ now.
+func (p Pipeline) Rebind(name string, change Rebinding) (changed bool, err error) {
+	s, ctx := p.session, context.Background()
+	m, err := s.bindable(access.Take, name)
+	if err != nil {
+		return false, err
+	}
+	if err := s.CheckRebinding(name, change); err != nil {
+		return false, err
+	}
+	var current bindings.Set
+	if change.RemoveIf != nil {
+		if current, err = m.Bindings(ctx); err != nil {
+			return false, err
+		}
+	}
+	edit := change.edit(current)
+	err = p.change((len(edit.With)+len(edit.Add))*backpressure.RequestCost, func(done func(error)) error {
+		changed, err = m.Rebind(ctx, edit, done)
+		return err
+	})
+	if changed {
+		s.tellWatchers(name)
+	}
+	return changed, err
+}
+
+// Bindings returns what a mailbox is bound to, sorted: literal topics, and
+// patterns with wildcards.
+func (s *Session) Bindings(name string) (literal, patterns []string, err error) {
+	m, err := s.find(access.See, name)
+	if err != nil {
+		return nil, nil, err
+	}
+	bound, err := m.Bindings(context.Background())
+	literal, patterns = sorted(bound)
+	return literal, patterns, err
+}
+
+func sorted(bound bindings.Set) (literal, patterns []string) {
+	for f := range bound {
+		if f.Pattern {
+			patterns = append(patterns, f.Text)
+		} else {
+			literal = append(literal, f.Text)
+		}
+	}
+	slices.Sort(literal)
+	slices.Sort(patterns)
+	return literal, patterns
+}
