@@ -45,7 +45,7 @@ type Config struct {
 // New returns the handler for the HTTP port. A request's context should end
 // when the agent stops, so that waiting polls are answered.
 func New(config Config) http.Handler {
-	mux := web.NewMux(config.Router, config.Log, config.AnyHost)
+	mux := web.NewMux(config.Router, web.Options{Log: config.Log, AnyHost: config.AnyHost, PublicURL: config.PublicURL})
 	mux.HandleOpen(http.MethodGet, "/health", health(config.Health))
 	mux.HandleOpen(http.MethodHead, "/health", health(config.Health))
 	for path, handler := range config.Admin {

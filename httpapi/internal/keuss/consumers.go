@@ -36,20 +36,25 @@ type consumers struct {
 	byQueue map[string]map[*consumer]bool
 }
 
-// take is Session.Take, and fails with errCancelled if it is cancelled.
-func (cs *consumers) take(c *web.Call, q routing.Queue, take routing.Take) ([]mailbox.Delivery, error) {
+// newConsumer names a get by its tid parameter, or at random.
+func newConsumer(c *web.Call, take routing.Take) (*consumer, error) {
 	tid := c.Query.Get("tid")
 	if len(tid) > maxTIDBytes {
 		return nil, mailbox.ErrInvalid.With("tid is over %d bytes", maxTIDBytes)
 	} else if tid == "" {
 		tid = uuid.NewString()
 	}
-	ctx, cancel := context.WithCancelCause(c.Context())
+	return &consumer{tid: tid, group: c.Query.Get("group"), take: take, since: time.Now()}, nil
+}
+
+// take lists a consumer while it takes, and fails with errCancelled if it is cancelled.
+func (cs *consumers) take(c *web.Call, q routing.Queue, k *consumer) ([]mailbox.Delivery, error) {
+	ctx, cancel := context.WithCancelCause(c.Request.Context())
 	defer cancel(nil)
-	k := &consumer{tid: tid, group: c.Query.Get("group"), take: take, since: time.Now(), cancel: cancel}
+	k.cancel = cancel
 	cs.add(q.Mailbox(), k)
 	defer cs.drop(q.Mailbox(), k)
-	return c.Session.Take(ctx, take)
+	return c.Take(ctx, k.take)
 }
 
 func (cs *consumers) add(queue string, k *consumer) {

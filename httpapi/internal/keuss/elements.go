@@ -81,7 +81,11 @@ func (a *api) get(c *web.Call, q routing.Queue) error {
 	if pop {
 		take.Lease = new(c.Limits.RequestTimeout + popMargin)
 	}
-	deliveries, err := a.consumers.take(c, q, take)
+	k, err := newConsumer(c, take)
+	if err != nil {
+		return err
+	}
+	deliveries, err := a.consumers.take(c, q, k)
 	switch {
 	case errors.Is(err, errCancelled):
 		return c.Send(http.StatusGone, textType, []byte("cancel"))
@@ -91,7 +95,9 @@ func (a *api) get(c *web.Call, q routing.Queue) error {
 		return reply(c, http.StatusGatewayTimeout, struct {
 			Timeout bool   `json:"timeout"`
 			Error   string `json:"error"`
-		}{true, "no element came within " + wait.String()})
+			TID     string `json:"tid"`
+			Since   string `json:"since"`
+		}{true, "no element came within " + wait.String(), k.tid, stamp(k.since)})
 	}
 
 	d, h := deliveries[0], c.Writer.Header()
@@ -101,10 +107,10 @@ func (a *api) get(c *web.Call, q routing.Queue) error {
 	if !pop {
 		return c.DeliverBody(d)
 	}
-	if err := c.DeliverBodySurely(d); err != nil {
+	if err := c.DeliverBodyChecked(d); err != nil {
 		return err
 	}
-	return c.Session.Settle(c.Durably(), mailbox.Settlement{ID: d.ID, Verb: mailbox.Ack, Delivery: d.Deliveries})
+	return c.Session.Settle(c.Context(), mailbox.Settlement{ID: d.ID, Verb: mailbox.Ack, Delivery: d.Deliveries})
 }
 
 func commit(c *web.Call, q routing.Queue) error {
@@ -141,5 +147,5 @@ func settle(c *web.Call, q routing.Queue, verb mailbox.Verb, delay time.Duration
 	if owner, err := c.Session.MailboxOf(id); err != nil || owner != name {
 		return mailbox.ErrNoMessage.With("%s is not in %q", id, name)
 	}
-	return c.Session.Settle(c.Durably(), mailbox.Settlement{ID: id, Verb: verb, For: delay})
+	return c.Session.Settle(c.Context(), mailbox.Settlement{ID: id, Verb: verb, For: delay})
 }

@@ -17,13 +17,13 @@ func (a *api) registerExchanges(mux *web.Mux) {
 	mux.Handle(http.MethodGet, "/x", listExchanges)
 	mux.Handle(http.MethodGet, "/x/:id", exchangeStatus)
 	mux.Handle(http.MethodDelete, "/x/:id", func(c *web.Call) error {
-		return changed(c, c.Session.DeleteExchange(c.Durably(), c.Param("id")))
+		return changed(c, c.Session.DeleteExchange(c.Context(), c.Param("id")))
 	})
 	for _, method := range []string{http.MethodPost, http.MethodPut} {
-		mux.Handle(method, "/x/:id", a.createExchange)
+		mux.HandleBody(method, "/x/:id", a.createExchange)
 		for verb, stopped := range map[string]bool{"stop": true, "start": false} {
 			mux.Handle(method, "/x/:id/"+verb, func(c *web.Call) error {
-				return changed(c, c.Session.StopExchange(c.Durably(), c.Param("id"), stopped))
+				return changed(c, c.Session.StopExchange(c.Context(), c.Param("id"), stopped))
 			})
 		}
 	}
@@ -60,7 +60,7 @@ func (a *api) createExchange(c *web.Call) error {
 			return err
 		}
 	}
-	return created(c, c.Session.CreateExchange(c.Durably(), c.Param("id"), x))
+	return created(c, c.Session.CreateExchange(c.Context(), c.Param("id"), x))
 }
 
 type exchange struct {

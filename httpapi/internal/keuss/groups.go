@@ -72,13 +72,13 @@ func putCopies(c *web.Call, names []string, m *mailbox.Message) ([]routing.Recei
 	receipts := make([]routing.Receipt, len(names))
 	put := func(i int) (err error) {
 		own := *m
-		receipts[i], err = c.Session.Put(c.Durably(), routing.Put{Mailbox: names[i], Messages: []*mailbox.Message{&own}, Create: true})
+		receipts[i], err = c.Session.Put(c.Context(), routing.Put{Mailbox: names[i], Messages: []*mailbox.Message{&own}, Create: true})
 		return err
 	}
 	if len(names) == 1 {
 		return receipts, put(0)
 	}
-	first := slices.IndexFunc(names, func(name string) bool { return lacksRoom(c, name, m) })
+	first := slices.IndexFunc(names, func(name string) bool { return wouldRefuse(c, name, m) })
 	if first >= 0 {
 		if err := put(first); err != nil {
 			return nil, err
@@ -93,8 +93,9 @@ func putCopies(c *web.Call, names []string, m *mailbox.Message) ([]routing.Recei
 	return receipts, others.Wait()
 }
 
-// lacksRoom is only a forecast. The mailbox decides.
-func lacksRoom(c *web.Call, name string, m *mailbox.Message) bool {
+// wouldRefuse reports whether a local mailbox is full, or the body is too large for
+// it. That is only a forecast: the mailbox decides when the put arrives.
+func wouldRefuse(c *web.Call, name string, m *mailbox.Message) bool {
 	stats, err := c.Session.Stats(name)
 	s := stats.Settings
 	return err == nil && (s.MaxMessages != nil && int64(stats.Messages()) >= *s.MaxMessages ||

@@ -75,16 +75,33 @@ func newStatus(namespace string, stats actors.Stats) status {
 	return s
 }
 
-func queueStatus(c *web.Call, q routing.Queue) error {
+// statsOf returns the figures of the queue or group that a request names, or zeros if it is unknown.
+func statsOf(c *web.Call, q routing.Queue) (actors.Stats, error) {
 	name, err := source(c, access.See, q)
+	if err != nil {
+		return actors.Stats{}, err
+	}
+	stats, err := c.Session.Stats(name)
+	if errors.Is(err, mailbox.ErrNoMailbox) {
+		return actors.Stats{}, nil
+	}
+	return stats, err
+}
+
+func queueStatus(c *web.Call, q routing.Queue) error {
+	stats, err := statsOf(c, q)
 	if err != nil {
 		return err
 	}
-	stats, err := c.Session.Stats(name)
-	if err != nil && !errors.Is(err, mailbox.ErrNoMailbox) {
+	return reply(c, http.StatusOK, newStatus(q.Namespace, stats))
+}
+
+func queuePaused(c *web.Call, q routing.Queue) error {
+	stats, err := statsOf(c, q)
+	if err != nil {
 		return err
 	}
-	return reply(c, http.StatusOK, newStatus(q.Namespace, stats))
+	return reply(c, http.StatusOK, stats.Settings.Paused)
 }
 
 // node is an entry of a listing with tree=1.

@@ -26,14 +26,14 @@ func pauseQueue(c *web.Call, q routing.Queue, paused bool) error {
 
 // pauseMailbox declares a mailbox that no agent has, so that it can be paused before its first use.
 func pauseMailbox(c *web.Call, name string, paused bool) error {
-	err := c.Session.Pause(c.Durably(), name, paused)
+	err := c.Session.Pause(c.Context(), name, paused)
 	if !errors.Is(err, mailbox.ErrNoMailbox) {
 		return err
 	}
-	if _, err := c.Session.Declare(c.Durably(), name, mailbox.Settings{Paused: paused}); err != nil {
+	if _, err := c.Session.Declare(c.Context(), name, mailbox.Settings{Paused: paused}); err != nil {
 		return err
 	}
-	return c.Session.Pause(c.Durably(), name, paused)
+	return c.Session.Pause(c.Context(), name, paused)
 }
 
 // inheritPause pauses a group that has come into being since its queue was paused.

@@ -23,17 +23,20 @@ type api struct {
 // Register adds the API's routes. If there are namespaces, no others exist.
 func Register(mux *web.Mux, namespaces []string) {
 	a := &api{namespaces: namespaces, consumers: consumers{byQueue: map[string]map[*consumer]bool{}}}
+	mux.SetErrorType("q", jsonType)
+	mux.SetErrorType("x", jsonType)
 	a.registerExchanges(mux)
 	mux.Handle(http.MethodGet, "/q", a.listNamespaces)
 	mux.Handle(http.MethodGet, "/q/:ns", a.listQueues)
+	mux.HandleBody(http.MethodPut, queuePath, a.onQueue(insert))
+	mux.HandleBody(http.MethodPost, queuePath, a.onQueue(insert))
 	for _, r := range []struct {
 		method, path string
 		handler      func(*web.Call, routing.Queue) error
 	}{
-		{http.MethodPut, "", insert},
-		{http.MethodPost, "", insert},
 		{http.MethodGet, "", a.get},
 		{http.MethodGet, "/status", queueStatus},
+		{http.MethodGet, "/paused", queuePaused},
 		{http.MethodGet, "/consumers", a.consumers.list},
 		{http.MethodPatch, "/commit/:id", commit},
 		{http.MethodPatch, "/rollback/:id", rollback},
@@ -43,16 +46,23 @@ func Register(mux *web.Mux, namespaces []string) {
 		// httprouter cannot have the word "consumer" beside :id, so the handler looks.
 		{http.MethodDelete, "/:id/:tid", a.consumers.cancel},
 	} {
-		mux.Handle(r.method, "/q/:ns/:queue"+r.path, func(c *web.Call) error {
-			q := routing.Queue{Namespace: c.Param("ns"), Name: c.Param("queue")}
-			if err := a.checkNamespace(q.Namespace); err != nil {
-				return err
-			}
-			if err := q.Check(); err != nil {
-				return err
-			}
-			return r.handler(c, q)
-		})
+		mux.Handle(r.method, queuePath+r.path, a.onQueue(r.handler))
+	}
+}
+
+const queuePath = "/q/:ns/:queue"
+
+// onQueue gives a handler the queue that the path names.
+func (a *api) onQueue(handler func(*web.Call, routing.Queue) error) web.Handler {
+	return func(c *web.Call) error {
+		q := routing.Queue{Namespace: c.Param("ns"), Name: c.Param("queue")}
+		if err := a.checkNamespace(q.Namespace); err != nil {
+			return err
+		}
+		if err := q.Check(); err != nil {
+			return err
+		}
+		return handler(c, q)
 	}
 }
 
@@ -69,7 +79,10 @@ func truthy(c *web.Call, name string) bool {
 	return value != "" && value != "0" && value != "false"
 }
 
-const textType = "text/plain; charset=utf-8"
+const (
+	textType = "text/plain; charset=utf-8"
+	jsonType = "application/json; charset=utf-8"
+)
 
 // reply sends JSON as Keuss does: with a charset, and without a line break.
 func reply[T any](c *web.Call, status int, value T) error {
@@ -79,7 +92,7 @@ func reply[T any](c *web.Call, status int, value T) error {
 	if err := enc.Encode(value); err != nil {
 		return err
 	}
-	return c.Send(status, "application/json; charset=utf-8", []byte(strings.TrimSuffix(body.String(), "\n")))
+	return c.Send(status, jsonType, []byte(strings.TrimSuffix(body.String(), "\n")))
 }
 
 // created answers 201 without a body, unless there is an error.

@@ -96,22 +96,30 @@ func blamePart(err error, messages []*mailbox.Message) error {
 	return err
 }
 
-// writeBatch's boundary is random, so no stored body can hold it.
-func writeBatch(deliveries []mailbox.Delivery) (contentType string, body []byte) {
+// writeBatch writes as many deliveries as fit in a reply, and at least one. The
+// boundary is random, so no stored body can hold it.
+func (d dialect) writeBatch(deliveries []mailbox.Delivery) (contentType string, body []byte, written int) {
 	size := 0
-	for _, d := range deliveries {
-		size += d.Size() + partOverhead
+	for _, delivery := range deliveries {
+		size += delivery.Size() + partOverhead
 	}
-	out := bytes.NewBuffer(make([]byte, 0, size))
+	out := bytes.NewBuffer(make([]byte, 0, min(size, d.maxReplyBytes)))
 	parts := multipart.NewWriter(out)
+	closing := "\r\n--" + parts.Boundary() + "--\r\n"
 	h := http.Header{}
-	for _, d := range deliveries {
+	for _, delivery := range deliveries {
 		clear(h)
-		describeDelivery(h, d)
-		web.Describe(h, d.Message)
-		part, _ := parts.CreatePart(textproto.MIMEHeader(h)) // a Buffer takes every write
-		_, _ = part.Write(d.Body)
+		describeDelivery(h, delivery)
+		web.Describe(h, d.limitHeaders(h, delivery).Message)
+		start := out.Len()
+		_, _ = parts.CreatePart(textproto.MIMEHeader(h)) // a Buffer takes every write
+		if written > 0 && out.Len()+len(delivery.Body)+len(closing) > d.maxReplyBytes {
+			out.Truncate(start)
+			break
+		}
+		out.Write(delivery.Body)
+		written++
 	}
-	_ = parts.Close()
-	return batchType + "; boundary=" + parts.Boundary(), out.Bytes()
+	out.WriteString(closing)
+	return batchType + "; boundary=" + parts.Boundary(), out.Bytes(), written
 }

@@ -3,12 +3,15 @@ package mqs
 import (
 	"cmp"
 	"net/http"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing"
+	"github.com/lyra-mq/lyra/routing/access"
 )
 
 const (
@@ -16,12 +19,13 @@ const (
 	maxWaitSeconds = 60
 
 	idHeader    = "X-Mqs-Message-Id"
+	countHeader = "X-Mqs-Message-Count"
 	traceHeader = "X-Trace-Id"
 	// storedTrace is the trace ID's name among a message's headers.
 	storedTrace = "x-trace-id"
 )
 
-func send(c *web.Call) error {
+func (d dialect) send(c *web.Call) error {
 	if name := c.Param("name"); mailbox.IsSystem(name) && name != mailbox.Default {
 		return mailbox.CheckName(name) // or it would be one of Vega's commands
 	}
@@ -34,23 +38,45 @@ func send(c *web.Call) error {
 	if err != nil {
 		return err
 	}
-	receipt, err := c.Session.Put(c.Durably(), routing.Put{Mailbox: c.Param("name"), Messages: messages, SkipDuplicates: true})
+	if len(messages) == 0 && d.emptyBatch {
+		return sendNothing(c)
+	}
+	receipt, err := c.Session.Put(c.Context(), routing.Put{Mailbox: c.Param("name"), Messages: messages, SkipDuplicates: true})
 	if err != nil && batch {
 		return blamePart(err, messages)
 	} else if err != nil {
 		return err
 	}
-	status := http.StatusOK
+	var ids []string
 	for _, id := range receipt.IDs {
 		if !id.IsZero() {
-			c.Writer.Header().Add(idHeader, id.String())
-			status = http.StatusCreated
+			ids = append(ids, id.String())
+		}
+	}
+	status := http.StatusOK
+	if len(ids) > 0 {
+		status = http.StatusCreated
+		perHeader := 1 + (len(ids)-1)/d.maxHeaders
+		for some := range slices.Chunk(ids, perHeader) {
+			c.Writer.Header().Add(idHeader, strings.Join(some, ", "))
 		}
 	}
 	if receipt.Queued {
 		status = http.StatusAccepted
 	}
 	return c.Status(status)
+}
+
+// sendNothing answers an empty batch, if a message could have been sent to the queue.
+func sendNothing(c *web.Call) error {
+	name := c.Param("name")
+	if err := c.Session.Check(access.Put, name); err != nil {
+		return err
+	}
+	if _, err := find(c); err != nil && !c.Session.Elsewhere(name) {
+		return err
+	}
+	return c.Status(http.StatusOK)
 }
 
 func readSingle(c *web.Call) ([]*mailbox.Message, error) {
@@ -84,24 +110,39 @@ func (d dialect) receive(c *web.Call) error {
 		return err
 	}
 
-	deliveries, err := c.Session.Take(c.Context(), routing.Take{
+	deliveries, err := c.Take(c.Request.Context(), routing.Take{
 		Mailbox: stats.Name, Max: min(int(most), c.Limits.BatchMessages), Wait: time.Duration(wait) * time.Second,
 	})
 	if err != nil {
 		return err
 	}
 	h := c.Writer.Header()
-	h.Set("X-Mqs-Message-Count", strconv.Itoa(len(deliveries)))
 	h.Set("Cache-Control", "no-store")
 	switch {
 	case len(deliveries) == 0:
+		h.Set(countHeader, "0")
 		return c.Status(d.emptyStatus)
 	case most == 1:
+		h.Set(countHeader, "1")
 		describeDelivery(h, deliveries[0])
-		return c.DeliverBody(deliveries[0])
+		return c.DeliverBody(d.limitHeaders(h, deliveries[0]))
 	}
-	contentType, body := writeBatch(deliveries)
-	return c.Deliver(deliveries, contentType, body)
+	contentType, body, n := d.writeBatch(deliveries)
+	c.Session.Return(deliveries[n:])
+	h.Set(countHeader, strconv.Itoa(n))
+	return c.Deliver(deliveries[:n], contentType, body)
+}
+
+// limitHeaders returns the delivery without those of its message's headers that are
+// too many for the client, and says in h how many those are. The stored message keeps them.
+func (d dialect) limitHeaders(h http.Header, delivery mailbox.Delivery) mailbox.Delivery {
+	if surplus := len(delivery.Headers) - d.maxHeaders; surplus > 0 {
+		h.Set("Lyra-Headers-Omitted", strconv.Itoa(surplus))
+		shown := *delivery.Message
+		shown.Headers = shown.Headers[:d.maxHeaders]
+		delivery.Message = &shown
+	}
+	return delivery
 }
 
 func describeDelivery(h http.Header, d mailbox.Delivery) {
@@ -119,7 +160,7 @@ func (d dialect) deleteMessage(c *web.Call) error {
 	if err != nil {
 		return err
 	}
-	if err := c.Session.Settle(c.Durably(), mailbox.Settlement{ID: id, Verb: mailbox.Remove}); err != nil {
+	if err := c.Session.Settle(c.Context(), mailbox.Settlement{ID: id, Verb: mailbox.Remove}); err != nil {
 		return err
 	}
 	return c.Status(d.deletedStatus)

@@ -31,7 +31,7 @@ func create(c *web.Call) error {
 	var settings mailbox.Settings
 	change(&settings)
 	// Even if it exists: a client takes 409 to mean that the queue is on the disk.
-	if created, err := c.Session.Declare(c.Durably(), name, settings); err != nil {
+	if created, err := c.Session.Declare(c.Context(), name, settings); err != nil {
 		return err
 	} else if !created {
 		return errExists
@@ -48,7 +48,7 @@ func update(c *web.Call) error {
 	if err != nil {
 		return err
 	}
-	err = c.Session.Configure(c.Durably(), stats.Name, func(s *mailbox.Settings) error {
+	err = c.Session.Configure(c.Context(), stats.Name, func(s *mailbox.Settings) error {
 		change(s)
 		stats.Settings = *s
 		return nil
@@ -82,7 +82,7 @@ func deleteQueue(c *web.Call) error {
 	default:
 		return mailbox.ErrInvalid.With("%s must be true or false, not %.64q", cascade.name, cascade.text)
 	}
-	if err := c.Session.Abandon(c.Durably(), stats.Name, referrers); errors.Is(err, mailbox.ErrInUse) {
+	if err := c.Session.Abandon(c.Context(), stats.Name, referrers); errors.Is(err, mailbox.ErrInUse) {
 		return web.WithStatus(http.StatusPreconditionFailed, err)
 	} else if err != nil {
 		return err

@@ -2,6 +2,7 @@
 package mqs
 
 import (
+	"math"
 	"net/http"
 
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
@@ -13,20 +14,28 @@ type dialect struct {
 	emptyStatus, deletedStatus int
 	// maxMessages stands in for a missing header. If it is empty, the header is required.
 	maxMessages string
+	// emptyBatch accepts a batch without parts.
+	emptyBatch bool
+	// maxHeaders and maxReplyBytes are the most that the client reads of one reply.
+	// maxHeaders leaves room for those that the server and proxies add.
+	maxHeaders, maxReplyBytes int
 }
 
 // Register adds the API's routes. With rust, they answer as the released Rust client expects.
 func Register(mux *web.Mux, rust bool) {
-	d := dialect{emptyStatus: http.StatusOK, deletedStatus: http.StatusNoContent}
+	d := dialect{emptyStatus: http.StatusOK, deletedStatus: http.StatusNoContent, maxHeaders: math.MaxInt, maxReplyBytes: math.MaxInt}
 	if rust {
-		d = dialect{emptyStatus: http.StatusNoContent, deletedStatus: http.StatusOK, maxMessages: "1"}
+		d = dialect{
+			emptyStatus: http.StatusNoContent, deletedStatus: http.StatusOK, maxMessages: "1",
+			emptyBatch: true, maxHeaders: 64, maxReplyBytes: 5 << 20,
+		}
 	}
 	mux.Handle(http.MethodGet, "/queues", list)
-	mux.Handle(http.MethodPut, "/queues/:name", create)
-	mux.Handle(http.MethodPost, "/queues/:name", update)
+	mux.HandleBody(http.MethodPut, "/queues/:name", create)
+	mux.HandleBody(http.MethodPost, "/queues/:name", update)
 	mux.Handle(http.MethodGet, "/queues/:name", describe)
 	mux.Handle(http.MethodDelete, "/queues/:name", deleteQueue)
-	mux.Handle(http.MethodPost, "/messages/:name", send)
+	mux.HandleBody(http.MethodPost, "/messages/:name", d.send)
 	mux.Handle(http.MethodGet, "/messages/:name", d.receive)
 	mux.Handle(http.MethodDelete, "/messages/:id", d.deleteMessage)
 }

@@ -41,7 +41,7 @@ func serveGuarded(t *testing.T, users ...access.User) guarded {
 	if err := json.Unmarshal([]byte(g.Want(200, "GET", "/mailbox/m", "", as("root")...).Body), &leased); err != nil {
 		t.Fatal(err)
 	}
-	mux := web.NewMux(router, nil, false)
+	mux := web.NewMux(router, web.Options{})
 	vega.Register(mux)
 	for _, r := range mux.Routes() {
 		if r.Method == "PATCH" && strings.HasPrefix(r.Path, "/message") {

@@ -36,7 +36,7 @@ func declare(c *web.Call) error {
 	if err := patch(&settings); err != nil {
 		return err
 	}
-	if created, err := c.Session.Declare(c.Durably(), name, settings); err != nil || created {
+	if created, err := c.Session.Declare(c.Context(), name, settings); err != nil || created {
 		return ok(c, err)
 	}
 	// Declaring what is so already needs no right to change settings.
@@ -47,13 +47,13 @@ func declare(c *web.Call) error {
 	if wanted := current.Settings; patch(&wanted) == nil && reflect.DeepEqual(wanted, current.Settings) {
 		return alreadySo(c)
 	}
-	return ok(c, c.Session.Configure(c.Durably(), name, patch))
+	return ok(c, c.Session.Configure(c.Context(), name, patch))
 }
 
 // alreadySo confirms a request that found nothing to do. Another request may
 // have done it a moment ago, so the answer still waits for the disk.
 func alreadySo(c *web.Call) error {
-	return ok(c, actors.AwaitErr(c.Durably(), c.Session.Pipeline().Sync))
+	return ok(c, actors.AwaitErr(c.Context(), c.Session.Pipeline().Sync))
 }
 
 func configure(c *web.Call) error {
@@ -61,7 +61,7 @@ func configure(c *web.Call) error {
 	if err != nil {
 		return err
 	}
-	if err := c.Session.Configure(c.Durably(), c.Param("name"), patch); err != nil {
+	if err := c.Session.Configure(c.Context(), c.Param("name"), patch); err != nil {
 		return err
 	}
 	return stats(c)
@@ -69,7 +69,7 @@ func configure(c *web.Call) error {
 
 func abandon(c *web.Call) error {
 	name := c.Param("name")
-	err := c.Session.Abandon(c.Durably(), name, actors.KeepReferrers)
+	err := c.Session.Abandon(c.Context(), name, actors.KeepReferrers)
 	if errors.Is(err, mailbox.ErrNoMailbox) && !c.Session.Elsewhere(name) {
 		return alreadySo(c)
 	}
@@ -77,7 +77,7 @@ func abandon(c *web.Call) error {
 }
 
 func purge(c *web.Call) error {
-	n, err := c.Session.Purge(c.Durably(), c.Param("name"))
+	n, err := c.Session.Purge(c.Context(), c.Param("name"))
 	if err != nil {
 		return err
 	}

@@ -28,7 +28,7 @@ func put(c *web.Call) error {
 	for _, m := range messages {
 		m.Key, m.NotBefore = key, notBefore
 	}
-	stored, err := c.Session.Put(c.Durably(), routing.Put{Mailbox: c.Param("name"), Messages: messages, Everywhere: true})
+	stored, err := c.Session.Put(c.Context(), routing.Put{Mailbox: c.Param("name"), Messages: messages, Everywhere: true})
 	if err != nil {
 		return err
 	}
@@ -58,7 +58,7 @@ func take(c *web.Call) error {
 		return err
 	}
 	c.Writer.Header()["Cache-Control"] = noStore
-	deliveries, err := c.Session.Take(c.Context(), routing.Take{Mailbox: c.Param("name"), Max: int(most), Wait: orZero(wait), Lease: lease})
+	deliveries, err := c.Take(c.Request.Context(), routing.Take{Mailbox: c.Param("name"), Max: int(most), Wait: orZero(wait), Lease: lease})
 	if err != nil {
 		return err
 	}
@@ -117,5 +117,5 @@ func settle(c *web.Call, verb mailbox.Verb, length time.Duration) error {
 	if err := cmp.Or(deliveryErr, idErr); err != nil {
 		return err
 	}
-	return ok(c, c.Session.Settle(c.Durably(), mailbox.Settlement{ID: id, Verb: verb, For: length, Delivery: int(delivery)}))
+	return ok(c, c.Session.Settle(c.Context(), mailbox.Settlement{ID: id, Verb: verb, For: length, Delivery: int(delivery)}))
 }

@@ -15,7 +15,11 @@ import (
 // Register adds the API's routes.
 func Register(mux *web.Mux) {
 	for _, r := range routes {
-		mux.Handle(r.method, r.path, func(c *web.Call) error {
+		handle := mux.Handle
+		if r.readsBody {
+			handle = mux.HandleBody
+		}
+		handle(r.method, r.path, func(c *web.Call) error {
 			if err := checkQuery(c, r.query); err != nil {
 				return err
 			}
@@ -28,24 +32,25 @@ var routes = []struct {
 	method, path string
 	handler      web.Handler
 	query        []string
+	readsBody    bool
 }{
-	{http.MethodPost, "/mailbox/:name", declare, nil},
-	{http.MethodDelete, "/mailbox/:name", abandon, nil},
-	{http.MethodPut, "/mailbox/:name", put, []string{"delay", "key"}},
-	{http.MethodGet, "/mailbox/:name", take, []string{"wait", "lease", "max"}},
-	{http.MethodDelete, "/message/:id", ack, []string{"delivery"}},
-	{http.MethodPut, "/message/:id", nack, []string{"delivery", "delay"}},
+	{http.MethodPost, "/mailbox/:name", declare, nil, true},
+	{http.MethodDelete, "/mailbox/:name", abandon, nil, false},
+	{http.MethodPut, "/mailbox/:name", put, []string{"delay", "key"}, true},
+	{http.MethodGet, "/mailbox/:name", take, []string{"wait", "lease", "max"}, false},
+	{http.MethodDelete, "/message/:id", ack, []string{"delivery"}, false},
+	{http.MethodPut, "/message/:id", nack, []string{"delivery", "delay"}, false},
 
-	{http.MethodPatch, "/message/:id", extend, []string{"delivery", "lease"}},
-	{http.MethodPatch, "/mailbox/:name", configure, nil},
-	{http.MethodGet, "/mailbox", list, []string{"after", "limit", "contains", "system", "sort", "sum"}},
-	{http.MethodGet, "/mailbox/:name/stats", stats, nil},
-	{http.MethodGet, "/mailbox/:name/peek", peek, []string{"after", "max"}},
-	{http.MethodGet, "/mailbox/:name/waiters", waiters, nil},
-	{http.MethodPost, "/mailbox/:name/purge", purge, nil},
-	{http.MethodPost, "/mailbox/:name/redrive", redrive, nil},
-	{http.MethodGet, "/agents", agents, nil},
-	{http.MethodDelete, "/agents/:name", forget, nil},
+	{http.MethodPatch, "/message/:id", extend, []string{"delivery", "lease"}, false},
+	{http.MethodPatch, "/mailbox/:name", configure, nil, true},
+	{http.MethodGet, "/mailbox", list, []string{"after", "limit", "contains", "system", "sort", "sum"}, false},
+	{http.MethodGet, "/mailbox/:name/stats", stats, nil, false},
+	{http.MethodGet, "/mailbox/:name/peek", peek, []string{"after", "max"}, false},
+	{http.MethodGet, "/mailbox/:name/waiters", waiters, nil, false},
+	{http.MethodPost, "/mailbox/:name/purge", purge, nil, false},
+	{http.MethodPost, "/mailbox/:name/redrive", redrive, nil, false},
+	{http.MethodGet, "/agents", agents, nil, false},
+	{http.MethodDelete, "/agents/:name", forget, nil, false},
 }
 
 // checkQuery refuses what a route does not read: a misspelt delay must not be no delay.

@@ -98,4 +98,4 @@ func agents(c *web.Call) error {
 	return c.JSON(http.StatusOK, shown)
 }
 
-func forget(c *web.Call) error { return ok(c, c.Session.Forget(c.Durably(), c.Param("name"))) }
+func forget(c *web.Call) error { return ok(c, c.Session.Forget(c.Context(), c.Param("name"))) }

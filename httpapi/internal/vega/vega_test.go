@@ -14,7 +14,7 @@ import (
 
 func handler(t testing.TB, config routing.Config) http.Handler {
 	config.Name = "here"
-	mux := web.NewMux(webtest.Router(t, config), nil, false)
+	mux := web.NewMux(webtest.Router(t, config), web.Options{})
 	Register(mux)
 	return mux
 }

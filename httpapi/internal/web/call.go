@@ -1,14 +1,10 @@
 package web
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
-	"io"
 	"net/http"
 	"net/url"
-	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -28,17 +24,18 @@ type Call struct {
 	// Query is nil if the request has none.
 	Query url.Values
 
-	params   httprouter.Params
-	reserved func()
-	sent     bool
+	params httprouter.Params
+	// unreserve, unless nil, gives back the memory that was reserved for the body.
+	unreserve func()
+	// bodyEnded is set once the body has been read to its end, or to an error.
+	bodyEnded bool
+	sent      bool
 }
 
-// Context ends when the client hangs up or the agent stops.
-func (c *Call) Context() context.Context { return c.Request.Context() }
-
-// Durably is the context for a write. A client that has sent a whole request
-// and closed its side, or an agent that is stopping, still waits for the answer.
-func (c *Call) Durably() context.Context { return context.Background() }
+// Context is the context for everything but a wait for a message. It never ends:
+// a client that has sent a whole request and closed its sending side, or whose
+// agent is stopping, still reads the answer.
+func (c *Call) Context() context.Context { return context.Background() }
 
 func (c *Call) parseTarget() (err error) {
 	for i, p := range c.params {
@@ -75,74 +72,7 @@ func ParseInt(name, text string, low, high int64) (int64, error) {
 	return n, nil
 }
 
-// Body reads the request's body, which may be up to limit bytes. A large one
-// counts against the agent's intake until the call ends.
-func (c *Call) Body(limit int) ([]byte, error) {
-	length := c.Request.ContentLength
-	if length > int64(limit) {
-		return nil, errTooLarge(limit)
-	}
-	if length < 0 {
-		return c.chunkedBody(limit)
-	}
-	if err := c.reserve(int(length)); err != nil {
-		return nil, err
-	}
-	body := make([]byte, length)
-	_, err := io.ReadFull(c.Request.Body, body)
-	return body, unreadable(err)
-}
-
-func (c *Call) chunkedBody(limit int) ([]byte, error) {
-	var body bytes.Buffer
-	_, err := body.ReadFrom(io.LimitReader(c.Request.Body, int64(min(limit+1, routing.SmallRequest))))
-	if err == nil && body.Len() == routing.SmallRequest {
-		if err := c.reserve(limit); err != nil {
-			return nil, err
-		}
-		_, err = body.ReadFrom(io.LimitReader(c.Request.Body, int64(limit+1-body.Len())))
-	}
-	if body.Len() > limit {
-		return nil, errTooLarge(limit)
-	}
-	return body.Bytes(), unreadable(err)
-}
-
-// skipBody reads a body that means nothing, such as the {} that some clients give a GET.
-func (c *Call) skipBody() error {
-	n, err := io.Copy(io.Discard, io.LimitReader(c.Request.Body, routing.SmallRequest))
-	if n == routing.SmallRequest {
-		return mailbox.ErrTooLarge.With("a %s takes no body", c.Request.Method)
-	}
-	return unreadable(err)
-}
-
-func errTooLarge(limit int) error {
-	return mailbox.ErrTooLarge.With("the request is over %d bytes (see -max-message-bytes)", limit)
-}
-
-func unreadable(err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return WithStatus(http.StatusRequestTimeout, mailbox.ErrLimit.With("the request took too long to arrive (-request-timeout)"))
-	}
-	return mailbox.ErrInvalid.With("cannot read the request's body: %v", err)
-}
-
-func (c *Call) reserve(bytes int) (err error) {
-	c.reserved, err = c.Session.Reserve(c.Context(), bytes)
-	return err
-}
-
-func (c *Call) release() {
-	if c.reserved != nil {
-		c.reserved()
-	}
-}
-
-// Shared by all replies: net/http only reads them.
+// These header values are shared by all replies, since net/http only reads them.
 var (
 	noSniff  = []string{"nosniff"}
 	jsonType = []string{JSONType}
@@ -185,16 +115,6 @@ func (c *Call) JSON(status int, value any) error {
 		return err
 	}
 	return c.Send(status, JSONType, append(body, '\n'))
-}
-
-// Deliver replies 200 with a body that holds messages which the call has taken.
-// If the reply cannot be written, they go back uncounted.
-func (c *Call) Deliver(deliveries []mailbox.Delivery, contentType string, body []byte) error {
-	err := c.Send(http.StatusOK, contentType, body)
-	if err != nil {
-		c.Session.Return(deliveries)
-	}
-	return err
 }
 
 // MediaType returns the type and subtype of a Content-Type, in lower case.

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"encoding/json"
 	"errors"
 	"net/http"
 
@@ -48,10 +49,12 @@ func StatusOf(err error) int {
 	return http.StatusInternalServerError
 }
 
-func (c *Call) fail(err error) {
+// sendError answers with an error's status, and its text in JSON.
+func (c *Call) sendError(err error, contentType string) error {
 	status := StatusOf(err)
 	if status == http.StatusUnauthorized {
 		c.Writer.Header().Set("WWW-Authenticate", `Basic realm="lyra", charset="UTF-8"`)
 	}
-	_ = c.JSON(status, map[string]string{"error": err.Error()}) // nobody is left to tell
+	body, _ := json.Marshal(map[string]string{"error": err.Error()}) // strings always encode
+	return c.Send(status, contentType, append(body, '\n'))
 }

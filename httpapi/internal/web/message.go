@@ -84,13 +84,13 @@ func token(name string) string {
 	return b.String()
 }
 
-// DeliverBody is Deliver for one message whose body is the reply's. A browser
-// will save it, or at worst show it without scripts and in an origin of its own.
-func (c *Call) DeliverBody(d mailbox.Delivery) error {
+// describeBody sets the headers of a reply whose body is a message's, and returns its
+// type. A browser will save it, or at worst show it without scripts and in an origin of its own.
+func (c *Call) describeBody(d mailbox.Delivery) (contentType string) {
 	h := c.Writer.Header()
 	Describe(h, d.Message)
 	h.Set("Content-Security-Policy", "sandbox; default-src 'none'")
 	h.Set("Content-Disposition", "attachment")
 	h.Set("Cache-Control", "no-store")
-	return c.Deliver([]mailbox.Delivery{d}, h.Get("Content-Type"), d.Body)
+	return h.Get("Content-Type")
 }

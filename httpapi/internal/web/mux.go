@@ -3,6 +3,7 @@
 package web
 
 import (
+	"cmp"
 	"log/slog"
 	"net/http"
 	"net/url"
@@ -26,26 +27,53 @@ type Route struct{ Method, Path string }
 // parameter can hold a slash, and a trailing slash makes no difference.
 type Mux struct {
 	router  *routing.Router
-	log     *slog.Logger
-	anyHost bool
+	options Options
 	tree    *httprouter.Router
 	routes  []Route
+	// errorTypes has the Content-Type of errors by the first segment of the path,
+	// where it is not JSONType.
+	errorTypes map[string]string
 }
 
-// NewMux returns a Mux without routes. log may be nil.
-func NewMux(router *routing.Router, log *slog.Logger, anyHost bool) *Mux {
-	if log == nil {
-		log = slog.New(slog.DiscardHandler)
-	}
-	return &Mux{router: router, log: log, anyHost: anyHost || router.NeedsLogin(), tree: httprouter.New()}
+// Options are a Mux's settings, as httpapi.Config describes them. All may be zero.
+type Options struct {
+	Log       *slog.Logger
+	AnyHost   bool
+	PublicURL *url.URL
 }
+
+// NewMux returns a Mux without routes.
+func NewMux(router *routing.Router, options Options) *Mux {
+	if options.Log == nil {
+		options.Log = slog.New(slog.DiscardHandler)
+	}
+	options.AnyHost = options.AnyHost || router.NeedsLogin()
+	return &Mux{router: router, options: options, tree: httprouter.New(), errorTypes: map[string]string{}}
+}
+
+// SetErrorType sets the Content-Type of errors for all paths that begin with a segment.
+func (m *Mux) SetErrorType(segment, contentType string) { m.errorTypes[segment] = contentType }
 
 // Routes lists the routes in the order in which they were added.
 func (m *Mux) Routes() []Route { return m.routes }
 
-// Handle adds a route whose calls have a Session.
+// Handle adds a route whose calls have a Session, and which refuses a request body.
 func (m *Mux) Handle(method, path string, handler Handler) {
-	m.HandleOpen(method, path, func(c *Call) error {
+	m.HandleBody(method, path, withoutBody(handler))
+}
+
+func withoutBody(handler Handler) Handler {
+	return func(c *Call) error {
+		if err := c.refuseBody(); err != nil {
+			return err
+		}
+		return handler(c)
+	}
+}
+
+// HandleBody is Handle for a route whose handler reads the body.
+func (m *Mux) HandleBody(method, path string, handler Handler) {
+	m.add(method, path, func(c *Call) error {
 		if err := m.login(c); err != nil {
 			return err
 		}
@@ -63,8 +91,12 @@ func (m *Mux) login(c *Call) (err error) {
 	return err
 }
 
-// HandleOpen adds a route that needs no login, and whose calls have no Session.
+// HandleOpen is Handle for a route that needs no login, and whose calls have no Session.
 func (m *Mux) HandleOpen(method, path string, handler Handler) {
+	m.add(method, path, withoutBody(handler))
+}
+
+func (m *Mux) add(method, path string, handler Handler) {
 	m.routes = append(m.routes, Route{method, path})
 	m.tree.Handle(method, path, func(w http.ResponseWriter, r *http.Request, params httprouter.Params) {
 		m.serve(w, r, params, handler)
@@ -91,24 +123,38 @@ func (m *Mux) HandleAdmin(path string, handler http.Handler) {
 
 func (m *Mux) serve(w http.ResponseWriter, r *http.Request, params httprouter.Params, handler Handler) {
 	c := &Call{Writer: w, Request: r, Limits: m.router.Limits(), params: params}
-	defer c.release()
 	err := m.guard(r)
+	asPage := err != nil && wantsPage(r)
 	if err == nil {
-		err = c.parseTarget()
+		err = c.run(handler)
 	}
-	if err == nil && r.Method == http.MethodGet && r.ContentLength != 0 {
-		// net/http watches for a hang-up only once the body is read, and a GET may wait.
-		err = c.skipBody()
+	if err == nil || c.sent {
+		return
 	}
-	if err == nil {
-		err = handler(c)
+	if mailbox.CodeOf(err) == mailbox.ErrInternal && StatusOf(err) == http.StatusInternalServerError {
+		m.options.Log.Error("an HTTP request failed", "method", r.Method, "path", r.URL.Path, "error", err)
 	}
-	if err != nil && !c.sent {
-		if mailbox.CodeOf(err) == mailbox.ErrInternal && StatusOf(err) == http.StatusInternalServerError {
-			m.log.Error("an HTTP request failed", "method", r.Method, "path", r.URL.Path, "error", err)
-		}
-		c.fail(err)
+	uploading := c.uploadPending()
+	if uploading {
+		w.Header().Set("Connection", "close")
 	}
+	if asPage {
+		err = c.sendRefusedPage(err)
+	} else {
+		segment, _, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, "/"), "/")
+		err = c.sendError(err, cmp.Or(m.errorTypes[segment], JSONType))
+	}
+	if err == nil && uploading {
+		c.discardUpload()
+	}
+}
+
+func (c *Call) run(handler Handler) error {
+	defer c.release()
+	if err := c.parseTarget(); err != nil {
+		return err
+	}
+	return handler(c)
 }
 
 func (m *Mux) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -124,6 +170,7 @@ func (m *Mux) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		if err := m.login(c); err != nil {
 			return err
 		}
+		defer c.Session.Close()
 		return m.unrouted(c, path)
 	})
 }
