@@ -1,0 +1,209 @@
+package shard
+
+import (
+	"encoding/binary"
+	"sync/atomic"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	pb "go.etcd.io/raft/v3/raftpb"
+)
+
+// handOverFor is how long a leader waits for its successor, before it steps down without one.
+const handOverFor = time.Second
+
+// Lease says until when no other member can have become leader. While it is
+// valid, a leader may answer from its memory. It is safe for concurrent use.
+type Lease struct{ until atomic.Int64 }
+
+// Valid reports whether the lease holds. Read the clock after the answer is known.
+func (l *Lease) Valid(now Time) bool { return int64(now) < l.until.Load() }
+
+// leadership is one term as leader.
+type leadership struct {
+	term  uint64
+	lease Lease
+	// serving is true from Host.Lead to Host.StopLeading, which each come at most once.
+	serving, ended bool
+	// stepDownAt is set once the leadership is being handed over.
+	stepDownAt Time
+	// last is the index of the latest entry proposed, and change that of the latest change of members.
+	last, change uint64
+	proposals    []waiter // by the index that must be applied
+	renewals     uint64
+	confirming   []waiter // by the renewal that must be answered
+	heard        map[uint64]Time
+}
+
+type waiter struct {
+	at   uint64
+	done func(error)
+}
+
+// release answers the waiters up to and including a number, and returns the rest.
+func release(waiters []waiter, through uint64, err error) []waiter {
+	for len(waiters) > 0 && waiters[0].at <= through {
+		waiters[0].done(err)
+		waiters[0] = waiter{}
+		waiters = waiters[1:]
+	}
+	return waiters
+}
+
+// followRole starts and ends leaderships as the library's role changes.
+func (r *Replica) followRole(now Time) {
+	status := r.node.BasicStatus()
+	leads := status.RaftState == raft.StateLeader
+	if l := r.leader; l != nil && (!leads || status.GetTerm() != l.term) {
+		r.stopServing()
+		r.leader = nil
+		r.restartElectionTimer(now)
+	}
+	if leads && r.leader == nil {
+		r.leader = &leadership{term: status.GetTerm(), heard: map[uint64]Time{}}
+	}
+}
+
+func (r *Replica) stopServing() {
+	l := r.leader
+	l.lease.until.Store(0)
+	if l.ended = true; l.serving {
+		l.serving = false
+		r.host.StopLeading()
+	}
+	const all = ^uint64(0)
+	l.proposals, l.confirming = release(l.proposals, all, ErrNotLeader), release(l.confirming, all, ErrNotLeader)
+}
+
+// leaderApplied answers proposals, or begins to serve once the term's own first entry is applied.
+func (r *Replica) leaderApplied(now Time) {
+	l, applied := r.leader, r.log.state.Applied
+	if l.ended || applied.Term != l.term {
+		return
+	}
+	if !l.serving {
+		l.serving, l.last = true, applied.Index
+		r.renewLease(now)
+		r.host.Lead(l.term, &l.lease)
+	}
+	l.proposals = release(l.proposals, applied.Index, nil)
+}
+
+// leading returns the leadership of a term, unless it is over. The library may
+// have stepped down since the last Flush.
+func (r *Replica) leading(term uint64) *leadership {
+	if l := r.leader; l != nil && l.serving && l.term == term {
+		if status := r.node.BasicStatus(); status.RaftState == raft.StateLeader && status.GetTerm() == term {
+			return l
+		}
+	}
+	return nil
+}
+
+// Propose adds data to the log, for the leadership of a term. done is called once
+// a majority has synced it and this member has applied it, or with ErrNotLeader.
+// Without data, it only waits for the proposals before it. done must not call the Replica.
+func (r *Replica) Propose(term uint64, data []byte, done func(error)) {
+	l := r.leading(term)
+	if l == nil {
+		done(ErrNotLeader)
+		return
+	}
+	if len(data) > 0 {
+		if r.node.Propose(data) != nil {
+			r.stepDown() // a later proposal must not be committed without this one
+			done(ErrNotLeader)
+			return
+		}
+		l.last++
+	}
+	l.proposals = release(append(l.proposals, waiter{l.last, done}), r.log.state.Applied.Index, nil)
+}
+
+// Confirm calls done once a majority has shown that this member still led at the
+// time of the call, or with ErrNotLeader. It is for when the Lease is not valid.
+func (r *Replica) Confirm(now Time, term uint64, done func(error)) {
+	l := r.leading(term)
+	if l == nil {
+		done(ErrNotLeader)
+		return
+	}
+	if len(l.confirming) == 0 { // otherwise the next tick will do, which bounds the heartbeats
+		defer r.renewLease(now)
+	}
+	l.confirming = append(l.confirming, waiter{l.renewals + 1, done})
+}
+
+// renewLease sends a heartbeat, whose answers come back to leaseRenewed.
+func (r *Replica) renewLease(now Time) {
+	l := r.leader
+	l.renewals++
+	var request []byte
+	for _, field := range [...]uint64{l.term, l.renewals, uint64(now)} {
+		request = binary.BigEndian.AppendUint64(request, field)
+	}
+	r.node.ReadIndex(request)
+}
+
+// leaseRenewed counts the lease from when the heartbeat was sent, which is before any follower's promise began.
+func (r *Replica) leaseRenewed(request []byte) {
+	term, renewal, sent := binary.BigEndian.Uint64(request), binary.BigEndian.Uint64(request[8:]), Time(binary.BigEndian.Uint64(request[16:]))
+	if l := r.leader; l != nil && l.serving && l.term == term {
+		l.lease.until.Store(int64(sent + leaseFor))
+		l.confirming = release(l.confirming, renewal, nil)
+	}
+}
+
+func (r *Replica) tickLeader(now Time) {
+	l := r.leader
+	if status := r.node.BasicStatus(); status.RaftState != raft.StateLeader {
+		return // Flush will end the leadership
+	}
+	if l.ended && now >= l.stepDownAt {
+		r.stepDown()
+		return
+	}
+	if l.serving {
+		r.renewLease(now)
+		r.reconcile(now)
+	} else { // its first entry may have been lost, and only a heartbeat's answer has it sent again
+		_ = r.node.Step(&pb.Message{Type: pb.MsgBeat.Enum(), From: new(raft.LocalAppendThread)})
+	}
+	if r.node.BasicStatus().RaftState == raft.StateLeader {
+		r.node.Tick()
+	}
+}
+
+// stepDown ends the leadership, by the only means that the library has: news of a later term.
+func (r *Replica) stepDown() {
+	r.stopServing()
+	_ = r.node.Step(&pb.Message{Type: pb.MsgAppResp.Enum(), From: new(raft.LocalAppendThread), Term: new(r.leader.term + 1)})
+}
+
+// Successor returns the voter to which the leadership would best pass: one that
+// is active and suitable, by preference. It is 0 if there is none.
+func (r *Replica) Successor(now Time, suitable func(id uint64) bool) uint64 {
+	if r.leader == nil || !r.leader.serving {
+		return 0
+	}
+	followers := r.followers(now)
+	for _, m := range append(r.target[:len(r.target):len(r.target)], r.voters()...) {
+		for _, f := range followers {
+			if f.ID == m.ID && !f.Learner && f.CaughtUp && suitable(f.ID) {
+				return f.ID
+			}
+		}
+	}
+	return 0
+}
+
+// HandOver passes the leadership to a Successor. The successor's election does
+// not wait for the followers' promises, so the leadership ends here at once,
+// whether or not that succeeds.
+func (r *Replica) HandOver(now Time, successor uint64) {
+	if l := r.leader; l != nil && r.leading(l.term) != nil {
+		r.stopServing()
+		l.stepDownAt = now + handOverFor
+		r.node.TransferLeader(successor)
+	}
+}

@@ -1,0 +1,139 @@
+package shard
+
+import (
+	"slices"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	pb "go.etcd.io/raft/v3/raftpb"
+	"go.etcd.io/raft/v3/tracker"
+	"google.golang.org/protobuf/proto"
+)
+
+const (
+	// activeFor is how long a follower counts as active after its last answer.
+	activeFor = time.Second
+	// caughtUpWithin is the number of committed entries that a follower may lack
+	// and still count as caught up. Under load, some are always on their way.
+	caughtUpWithin = 256
+)
+
+// Follower is another member, as its leader sees it.
+type Follower struct {
+	Member
+	// Lag is the number of applied entries that it is not known to have.
+	Lag uint64
+	// Active is true if it has answered lately. CaughtUp implies it.
+	Active, CaughtUp bool
+
+	match uint64
+}
+
+func (r *Replica) followers(now Time) (followers []Follower) {
+	applied := r.log.state.Applied.Index
+	r.node.WithProgress(func(id uint64, _ raft.ProgressType, progress tracker.Progress) {
+		member, _ := r.log.state.Member(id)
+		heard, everHeard := r.leader.heard[id]
+		f := Follower{Member: member, Lag: applied - min(progress.Match, applied), Active: everHeard && now-heard < activeFor, match: progress.Match}
+		f.CaughtUp = f.Active && progress.State == tracker.StateReplicate && f.Lag <= caughtUpWithin && f.match >= r.log.state.Truncated.Index
+		if id != r.id {
+			followers = append(followers, f)
+		}
+	})
+	return followers
+}
+
+func (r *Replica) voters() []Member {
+	return slices.DeleteFunc(slices.Clone(r.log.state.Members), func(m Member) bool { return m.Learner })
+}
+
+// SetTarget says who the members should be, in the order in which they should
+// lead. A leader moves towards that, one member at a time, and never removes a
+// voter before every member of the target is one.
+func (r *Replica) SetTarget(members []Member) { r.target = members }
+
+// reconcile takes the next step towards the target, if one is possible.
+func (r *Replica) reconcile(now Time) {
+	if len(r.target) == 0 || r.leader.change > r.log.state.Applied.Index {
+		return
+	}
+	followers := r.followers(now)
+	var surplus []Follower
+	for _, f := range followers {
+		switch _, wanted := findMember(r.target, f.ID); {
+		case !wanted && f.Learner:
+			r.proposeChange(pb.ConfChangeRemoveNode, f.Member)
+			return
+		case !wanted:
+			surplus = append(surplus, f)
+		case f.Learner && f.CaughtUp:
+			r.proposeChange(pb.ConfChangeAddNode, f.Member)
+			return
+		}
+	}
+	filled := true
+	for _, m := range r.target {
+		member, present := r.log.state.Member(m.ID)
+		if !present {
+			r.proposeChange(pb.ConfChangeAddLearnerNode, m)
+			return
+		}
+		filled = filled && !member.Learner
+	}
+	if filled {
+		r.shrink(now, followers, surplus)
+	}
+}
+
+// shrink removes a voter that is not in the target. The leader itself goes last, by its successor's hand.
+func (r *Replica) shrink(now Time, followers, surplus []Follower) {
+	for _, active := range [...]bool{false, true} {
+		for _, f := range surplus {
+			if f.Active == active && keepsMajority(followers, f.ID) {
+				r.proposeChange(pb.ConfChangeRemoveNode, f.Member)
+				return
+			}
+		}
+	}
+	if _, wanted := findMember(r.target, r.id); !wanted && len(surplus) == 0 {
+		if successor := r.Successor(now, func(uint64) bool { return true }); successor != 0 {
+			r.HandOver(now, successor)
+		}
+	}
+}
+
+// keepsMajority reports whether most voters are caught up without one of them.
+func keepsMajority(followers []Follower, without uint64) bool {
+	voters, able := 1, 1 // the leader
+	for _, f := range followers {
+		if f.Learner || f.ID == without {
+			continue
+		}
+		if voters++; f.CaughtUp {
+			able++
+		}
+	}
+	return able > voters/2
+}
+
+func (r *Replica) proposeChange(kind pb.ConfChangeType, m Member) {
+	if r.node.ProposeConfChange(&pb.ConfChange{Type: kind.Enum(), NodeId: new(m.ID), Context: []byte(m.Name)}) == nil {
+		r.leader.last++
+		r.leader.change = r.leader.last
+	}
+}
+
+func (r *Replica) applyChange(e *pb.Entry) {
+	change := new(pb.ConfChange)
+	if err := proto.Unmarshal(e.GetData(), change); err != nil {
+		panic(err) // the library has parsed it before it took the proposal
+	}
+	id, state := change.GetNodeId(), &r.log.state
+	// A copy, because the old list has been handed to the Host.
+	state.Members = slices.DeleteFunc(slices.Clone(state.Members), func(m Member) bool { return m.ID == id })
+	if kind := change.GetType(); kind != pb.ConfChangeRemoveNode {
+		state.Members = append(state.Members, Member{ID: id, Name: string(change.GetContext()), Learner: kind == pb.ConfChangeAddLearnerNode})
+	}
+	r.probing = true
+	r.node.ApplyConfChange(change)
+}
