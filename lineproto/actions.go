@@ -91,8 +91,8 @@ func (c *connection) settle(r request, verb mailbox.Verb, answer *reply) error {
 	if label = strings.TrimRight(label, " "); consumerID == "" || label == "" || strings.Contains(label, " ") {
 		return malformed("bad-arguments", "%s needs a consumer ID, and a message ID or --all", r.action)
 	}
-	var room [1]lease
-	leases := room[:0]
+	var scratch [1]lease
+	leases := scratch[:0]
 	if k := c.consumer(consumerID); k != nil {
 		leases = k.held.remove(label, leases)
 	}
@@ -108,7 +108,8 @@ func (c *connection) settle(r request, verb mailbox.Verb, answer *reply) error {
 	return nil
 }
 
-// unlessGone excuses a request whose message or queue is no longer the consumer's.
+// unlessGone drops an error which says that the message or the queue is no longer
+// the consumer's, since the protocol ignores such a request.
 func unlessGone(err error) error {
 	if errors.Is(err, mailbox.ErrNoMessage) || errors.Is(err, mailbox.ErrStale) || errors.Is(err, mailbox.ErrNoMailbox) {
 		return nil

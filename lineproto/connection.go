@@ -49,8 +49,8 @@ func newConnection(ctx context.Context, s *Server, conn net.Conn) *connection {
 func (c *connection) serve() {
 	defer c.cancel()
 	defer context.AfterFunc(c.ctx, c.interrupt)()
-	defer c.in.giveRoomBack()
-	if c.server.router.NeedsLogin() { // a stranger must not stay by not reading its refusals
+	defer c.in.releaseMemory()
+	if c.server.router.NeedsLogin() { // or a client could stay without a login by not reading its refusals
 		c.writeBy(c.in.loginBy.Add(stopGrace))
 	} else {
 		_ = c.login("", "")
@@ -60,7 +60,7 @@ func (c *connection) serve() {
 	defer c.finish(&writer)
 
 	for first := true; ; first = false {
-		c.out.waitForRoom()
+		c.out.waitForSpace()
 		line, err := c.in.next(c.session)
 		if first && looksLikeHTTP(line) {
 			c.server.log.Warn("dropped an HTTP request on the line port", "client", c.conn.RemoteAddr().String())
@@ -74,7 +74,7 @@ func (c *connection) serve() {
 			return
 		}
 		c.handle(line)
-		c.in.giveRoomBack() // now, because a client that does not read could keep it for ever
+		c.in.releaseMemory() // now, because a client that does not read could keep it for ever
 	}
 }
 
@@ -83,7 +83,7 @@ func (c *connection) interrupt() {
 	_ = c.conn.SetWriteDeadline(time.Now().Add(stopGrace))
 }
 
-// writeBy does not undo interrupt.
+// writeBy sets the write deadline, unless interrupt has set its own.
 func (c *connection) writeBy(deadline time.Time) {
 	if _ = c.conn.SetWriteDeadline(deadline); c.ctx.Err() != nil {
 		c.interrupt()

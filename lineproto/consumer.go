@@ -21,7 +21,7 @@ type consumer struct {
 	// The rest is guarded by the connection's output.
 	waiting   bool            // for its confirmation to be written
 	unsent    []actors.Parcel // what came meanwhile, or too late to be written
-	writing   bool            // the writer has messages of its
+	writing   bool            // the writer is writing some of its messages
 	afterward func()          // what the writer does when it is done with them
 	closed    bool
 	running   bool  // the mailbox has accepted it
@@ -32,7 +32,7 @@ func newConsumer(c *connection, id string, a consumeArguments) *consumer {
 	return &consumer{connection: c, id: id, queue: a.queue, manualAck: a.manualAck}
 }
 
-// start needs the server locked.
+// start registers the consumer with its mailbox. The server must be locked.
 func (k *consumer) start(prefetch int) error {
 	c, s := k.connection, k.connection.server
 	k.held.mu.Lock() // the writer takes it before it looks at k.actual
@@ -66,7 +66,7 @@ func (k *consumer) started() error {
 	return k.refusal
 }
 
-// ended runs on the mailbox's actor.
+// ended is called when the mailbox ends the consumer. It runs on the mailbox's actor.
 func (k *consumer) ended(err error) {
 	if err == nil {
 		return
@@ -100,7 +100,8 @@ func (k *consumer) drop() bool {
 	return k.unregister()
 }
 
-// unregister needs the server locked. It reports whether the consumer was registered.
+// unregister removes the consumer from the server's tables, and reports whether it
+// was there. The server must be locked.
 func (k *consumer) unregister() bool {
 	c, s := k.connection, k.connection.server
 	registered := s.consumers[k.queue][k]

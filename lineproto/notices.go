@@ -34,7 +34,8 @@ func notice(queue string, events []string, deleteUnused *time.Duration) string {
 	return text + "=" + seconds
 }
 
-// notify needs the server locked. except may be nil.
+// notify sends an update to a queue's consumers but except, which may be nil. The
+// server must be locked.
 func (s *Server) notify(queue, notice string, except *consumer) {
 	for k := range s.consumers[queue] {
 		if k != except {

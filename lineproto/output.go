@@ -26,19 +26,19 @@ const (
 type output struct {
 	connection *connection
 
-	mu         sync.Mutex
-	work, room sync.Cond
-	replies    []*reply // the first is unfinished
-	queued     int      // bytes of text in replies
-	pinned     int      // bytes of the lines that replies keep
-	text       []byte   // finished replies
-	parcels    []parcel
-	closing    bool
-	broken     bool
+	mu          sync.Mutex
+	work, space sync.Cond
+	replies     []*reply // the first is unfinished
+	queued      int      // bytes of text in replies
+	pinned      int      // bytes of the lines that replies keep
+	text        []byte   // finished replies
+	batches     []batch
+	closing     bool
+	broken      bool
 }
 
-// parcel is messages for one consumer. They are written after text[:at].
-type parcel struct {
+// batch is messages for one consumer. They are written after text[:at].
+type batch struct {
 	actors.Parcel
 	consumer *consumer
 	at       int
@@ -46,7 +46,7 @@ type parcel struct {
 
 func newOutput(c *connection) *output {
 	o := &output{connection: c}
-	o.work.L, o.room.L = &o.mu, &o.mu
+	o.work.L, o.space.L = &o.mu, &o.mu
 	return o
 }
 
@@ -85,8 +85,8 @@ func (o *output) enqueue(r *reply) {
 	o.advance()
 }
 
-// admits holds a consumer's messages back until this reply is written.
-func (r *reply) admits(k *consumer) {
+// holdBack holds a consumer's messages back until this reply is written.
+func (r *reply) holdBack(k *consumer) {
 	r.out.mu.Lock()
 	defer r.out.mu.Unlock()
 	r.consumer, k.waiting = k, true
@@ -136,7 +136,7 @@ func (o *output) advance() {
 		if k := r.consumer; k != nil {
 			if k.waiting = false; !k.closed && !o.broken {
 				for _, p := range k.unsent {
-					o.parcels = append(o.parcels, parcel{p, k, len(o.text)})
+					o.batches = append(o.batches, batch{p, k, len(o.text)})
 				}
 				k.unsent = nil
 			}
@@ -145,20 +145,20 @@ func (o *output) advance() {
 	if o.hasWork() || o.closing {
 		o.work.Signal()
 	}
-	o.room.Signal()
+	o.space.Signal()
 }
 
-func (o *output) hasWork() bool { return len(o.text) > 0 || len(o.parcels) > 0 }
+func (o *output) hasWork() bool { return len(o.text) > 0 || len(o.batches) > 0 }
 
-func (o *output) waitForRoom() {
+func (o *output) waitForSpace() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for len(o.replies) >= maxReplies || o.pinned >= maxPinnedBytes || !o.broken && o.queued+len(o.text) >= maxReplyBytes {
-		o.room.Wait()
+		o.space.Wait()
 	}
 }
 
-// deliver runs on a mailbox's actor.
+// deliver queues a consumer's messages for the writer. It runs on a mailbox's actor.
 func (o *output) deliver(k *consumer, p actors.Parcel) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -166,7 +166,7 @@ func (o *output) deliver(k *consumer, p actors.Parcel) {
 		k.unsent = append(k.unsent, p)
 		return
 	}
-	o.parcels = append(o.parcels, parcel{p, k, len(o.text)})
+	o.batches = append(o.batches, batch{p, k, len(o.text)})
 	o.work.Signal()
 }
 
@@ -195,13 +195,13 @@ func (o *output) takeUnsent(k *consumer) (unsent []actors.Parcel) {
 	return unsent
 }
 
-// stop needs the output locked.
+// stop takes a consumer's messages back from the writer's queue. The output must be locked.
 func (o *output) stop(k *consumer) {
 	if k.closed {
 		return
 	}
 	k.closed = true
-	o.parcels = slices.DeleteFunc(o.parcels, func(p parcel) bool {
+	o.batches = slices.DeleteFunc(o.batches, func(p batch) bool {
 		if p.consumer == k {
 			k.unsent = append(k.unsent, p.Parcel)
 		}
@@ -217,14 +217,14 @@ func (o *output) close() {
 	o.work.Signal()
 }
 
-// fail needs the output locked.
+// fail drops all that is unwritten, and all that follows. The output must be locked.
 func (o *output) fail() {
 	o.broken, o.text = true, nil
-	for _, p := range o.parcels {
+	for _, p := range o.batches {
 		p.consumer.unsent = append(p.consumer.unsent, p.Parcel)
 	}
-	o.parcels = nil
-	o.room.Signal()
+	o.batches = nil
+	o.space.Signal()
 }
 
 // unwritten counts replies and messages.
@@ -232,7 +232,7 @@ func (o *output) unwritten() int {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	n := len(o.replies) + bytes.Count(o.text, []byte{'\n'})
-	for _, p := range o.parcels {
+	for _, p := range o.batches {
 		n += len(p.Deliveries)
 	}
 	return n

@@ -56,7 +56,7 @@ func (c *connection) addConsumer(r request, a consumeArguments, old *consumer, a
 		}
 	}
 	if r.confirm {
-		answer.admits(k)
+		answer.holdBack(k)
 	}
 	if err := k.start(a.prefetch); err != nil {
 		return err

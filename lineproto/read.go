@@ -25,7 +25,7 @@ type lineReader struct {
 	limits  mailbox.Limits
 	loginBy time.Time
 	timed   bool   // the connection has a read deadline
-	release func() // the agent's room for the last line, if it was long
+	release func() // frees the memory that was reserved for the last line, if it was long
 }
 
 func newLineReader(ctx context.Context, conn net.Conn, limits mailbox.Limits) *lineReader {
@@ -37,7 +37,7 @@ func newLineReader(ctx context.Context, conn net.Conn, limits mailbox.Limits) *l
 
 // next returns a line without its end. With an error, it returns the start of
 // the line. session is nil before the login, when only short lines are allowed.
-// The caller calls giveRoomBack when it is done with the line.
+// The caller calls releaseMemory when it is done with the line.
 func (r *lineReader) next(session *routing.Session) (line string, err error) {
 	if session == nil && time.Now().After(r.loginBy) {
 		return "", errNoLogin
@@ -52,13 +52,13 @@ func (r *lineReader) next(session *routing.Session) (line string, err error) {
 		line = string(buffered[:end])
 		_, _ = r.buffer.Discard(end + 1)
 	} else if line, err = r.rest(session); err != nil {
-		r.giveRoomBack()
+		r.releaseMemory()
 		return line, err
 	}
 	return strings.TrimSuffix(line, "\r"), nil
 }
 
-func (r *lineReader) giveRoomBack() {
+func (r *lineReader) releaseMemory() {
 	if r.release != nil {
 		r.release()
 		r.release = nil

@@ -26,7 +26,7 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 // run is the writer. All that has gathered during one write is the next.
 func (o *output) run() {
 	var text []byte
-	var parcels []parcel
+	var batches []batch
 	for {
 		o.mu.Lock()
 		for !o.hasWork() && (!o.closing || len(o.replies) > 0) {
@@ -37,39 +37,39 @@ func (o *output) run() {
 			return
 		}
 		text, o.text = o.text, text[:0]
-		parcels, o.parcels = o.parcels, parcels[:0]
-		for _, p := range parcels {
+		batches, o.batches = o.batches, batches[:0]
+		for _, p := range batches {
 			p.consumer.writing = true
 		}
-		o.room.Signal()
+		o.space.Signal()
 		o.mu.Unlock()
 
-		acking := slices.ContainsFunc(parcels, parcel.ackedByWriting)
+		acking := slices.ContainsFunc(batches, batch.ackedByWriting)
 		closed := acking && o.connection.peerClosed()
-		err := o.write(text, parcels)
+		err := o.write(text, batches)
 		if err == nil && (closed || acking && o.connection.hungUp.Load()) {
 			err = checkStillReading(o.connection.socket())
 		}
-		for _, p := range parcels {
+		for _, p := range batches {
 			p.written(err)
 		}
-		if len(parcels) > 0 || err != nil {
-			o.wrote(parcels, err)
+		if len(batches) > 0 || err != nil {
+			o.wrote(batches, err)
 		}
-		if clear(parcels); cap(text) > readBuffer {
+		if clear(batches); cap(text) > readBuffer {
 			text = nil
 		}
 	}
 }
 
-func (o *output) write(text []byte, parcels []parcel) error {
-	if len(parcels) == 0 {
+func (o *output) write(text []byte, batches []batch) error {
+	if len(batches) == 0 {
 		_, err := o.connection.conn.Write(text)
 		return err
 	}
 	pooled, _ := buffers.Get().(*[]byte)
 	b, at := (*pooled)[:0], 0
-	for _, p := range parcels {
+	for _, p := range batches {
 		b, at = append(b, text[at:p.at]...), p.at
 		p.consumer.aboutToWrite(p.Deliveries)
 		for _, d := range p.Deliveries {
@@ -102,7 +102,7 @@ func (c *connection) flushOver(size int, b []byte) ([]byte, error) {
 	return b[:0], err
 }
 
-func (p parcel) ackedByWriting() bool { return !p.consumer.manualAck }
+func (p batch) ackedByWriting() bool { return !p.consumer.manualAck }
 
 func (c *connection) socket() net.Conn {
 	if secure, ok := c.conn.(*tls.Conn); ok {
@@ -128,10 +128,10 @@ func checkStillReading(conn net.Conn) error {
 
 // wrote ends a write. After a failed one the reader goes on: what the client
 // sent before it went still takes effect.
-func (o *output) wrote(parcels []parcel, err error) {
+func (o *output) wrote(batches []batch, err error) {
 	var waiting []func()
 	o.mu.Lock()
-	for _, p := range parcels {
+	for _, p := range batches {
 		k := p.consumer
 		if k.writing = false; k.afterward != nil {
 			waiting, k.afterward = append(waiting, k.afterward), nil
@@ -146,7 +146,8 @@ func (o *output) wrote(parcels []parcel, err error) {
 	}
 }
 
-// aboutToWrite comes first, because the ack may arrive before the write returns.
+// aboutToWrite records the leases of deliveries. It comes before the write, because
+// the ack may arrive before the write returns.
 func (k *consumer) aboutToWrite(deliveries []mailbox.Delivery) {
 	k.held.mu.Lock()
 	defer k.held.mu.Unlock()
@@ -155,7 +156,7 @@ func (k *consumer) aboutToWrite(deliveries []mailbox.Delivery) {
 	}
 }
 
-func (p parcel) written(err error) {
+func (p batch) written(err error) {
 	defer p.Done()
 	if err != nil || !p.ackedByWriting() {
 		return // after an error, the disconnect rejects them

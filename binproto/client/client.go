@@ -41,15 +41,15 @@ type Options struct {
 	CAFile string
 }
 
-// Client is a connection to an agent that mends itself.
+// Client is a connection to an agent that reconnects by itself.
 type Client struct {
 	address string
 	options Options
 	// ctx ends at Close.
-	ctx    context.Context
-	cancel context.CancelFunc
-	state  atomic.Pointer[state]
-	kept   sync.WaitGroup
+	ctx         context.Context
+	cancel      context.CancelFunc
+	state       atomic.Pointer[state]
+	maintaining sync.WaitGroup
 
 	mu sync.Mutex
 	// ephemeral has the mailboxes to declare again after a reconnect, with their patterns.
@@ -78,7 +78,7 @@ func Dial(ctx context.Context, address string, options Options) (*Client, error)
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	c.setState(conn, nil)
-	c.kept.Go(func() { c.keep(conn) })
+	c.maintaining.Go(func() { c.maintain(conn) })
 	return c, nil
 }
 
@@ -107,7 +107,7 @@ func tlsConfig(address string, options Options) (*tls.Config, error) {
 // ephemeral mailboxes are abandoned, and calls under way fail. It returns nil.
 func (c *Client) Close() error {
 	c.cancel()
-	c.kept.Wait()
+	c.maintaining.Wait()
 	return nil
 }
 
@@ -117,13 +117,13 @@ func (c *Client) setState(conn *connection, err error) {
 	}
 }
 
-// keep replaces the connection whenever it ends, until Close.
-func (c *Client) keep(conn *connection) {
+// maintain replaces the connection whenever it ends, until Close.
+func (c *Client) maintain(conn *connection) {
 	defer c.setState(nil, ErrClosed)
 	for conn != nil {
 		select {
 		case <-c.ctx.Done():
-			conn.leave()
+			conn.closeGracefully()
 			return
 		case <-conn.ctx.Done():
 		}
@@ -133,7 +133,7 @@ func (c *Client) keep(conn *connection) {
 	}
 }
 
-// redial returns nil if the Client is closed first.
+// redial connects again, with back-off. It returns nil if the Client is closed first.
 func (c *Client) redial() *connection {
 	for attempt := 1; sleep(c.ctx, backoff(firstRedial, lastRedial, attempt)); attempt++ {
 		conn, err := connect(c.ctx, c.address, c.options)
@@ -201,11 +201,11 @@ func (c *Client) once(ctx context.Context, t wire.Type, f *wire.Fields) (reply, 
 	}
 }
 
-// surely makes a request that can be repeated, until the agent has answered it.
-func (c *Client) surely(ctx context.Context, t wire.Type, f *wire.Fields) error {
+// retry makes a request that can be repeated, until the agent has answered it.
+func (c *Client) retry(ctx context.Context, t wire.Type, f *wire.Fields) error {
 	for attempt := 1; ; attempt++ {
 		_, err := c.once(ctx, t, f)
-		if !isPassing(err) || !sleep(ctx, backoff(firstRedial, lastRedial, attempt)) {
+		if !isTransient(err) || !sleep(ctx, backoff(firstRedial, lastRedial, attempt)) {
 			return withContext(ctx, err)
 		}
 	}

@@ -257,7 +257,7 @@ func TestAReconnectRestoresSubscriptionsAndTakes(t *testing.T) {
 	ok(t, c.DeclareEphemeral(ctx, "events"))
 	ok(t, c.DeclareEphemeral(ctx, "dropped"))
 	ok(t, c.Abandon(ctx, "dropped"))
-	ok(t, c.Subscribe(ctx, "events", "kept/#"))
+	ok(t, c.Subscribe(ctx, "events", "maintaining/#"))
 	ok(t, c.Subscribe(ctx, "events", "old/#"))
 	ok(t, c.Unsubscribe(ctx, "events", "old/#"))
 	put(t, c, 1)
@@ -278,8 +278,8 @@ func TestAReconnectRestoresSubscriptionsAndTakes(t *testing.T) {
 	is(t, first.Nack(ctx, 0), client.ErrLeaseLost)
 	ok(t, second.Ack(ctx))
 	ok(t, c.Publish(ctx, "old/1", text("")))
-	ok(t, c.Publish(ctx, "kept/1", text("")))
-	if d, err := c.Take(ctx, "events", 0); err != nil || d.Topic != "kept/1" {
+	ok(t, c.Publish(ctx, "maintaining/1", text("")))
+	if d, err := c.Take(ctx, "events", 0); err != nil || d.Topic != "maintaining/1" {
 		t.Fatalf("got %+v, %v", d, err)
 	}
 	_, err = c.Take(ctx, "dropped", 0)

@@ -19,16 +19,16 @@ import (
 )
 
 const (
-	// An agent that is silent for keepAlive and patience together is given up.
-	keepAlive = 10 * time.Second
-	patience  = 20 * time.Second
-	// farewell is how long Close waits for the agent to release what it holds.
-	farewell = 2 * time.Second
+	// An agent that is silent for keepAlive and replyTimeout together is given up.
+	keepAlive    = 10 * time.Second
+	replyTimeout = 20 * time.Second
+	// closeTimeout is how long Close waits for the agent to release what it holds.
+	closeTimeout = 2 * time.Second
 	// maxPutBytes keeps a frame's length within its four bytes.
 	maxPutBytes = 1 << 30
 )
 
-// connection is one life of a Client: a socket with one stream, on which all
+// connection is one of a Client's successive sockets. It has one stream, on which all
 // requests are pipelined.
 type connection struct {
 	socket net.Conn
@@ -63,7 +63,7 @@ type reply struct {
 var idleCalls = sync.Pool{New: func() any { return &call{replies: make(chan reply, 1)} }}
 
 func connect(ctx context.Context, address string, options Options) (*connection, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, replyTimeout)
 	defer cancel()
 	dial := new(net.Dialer).DialContext
 	if options.TLS != nil {
@@ -77,7 +77,7 @@ func connect(ctx context.Context, address string, options Options) (*connection,
 	// dialled, refuses at once instead of waiting for the end of a line.
 	c := &connection{socket: socket, lastID: '\n' - 1, calls: map[uint32]*call{}}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
-	c.mux = mux.Client(socket, mux.Config{Timeout: patience, KeepAlive: keepAlive, Log: slog.New(slog.DiscardHandler)})
+	c.mux = mux.Client(socket, mux.Config{Timeout: replyTimeout, KeepAlive: keepAlive, Log: slog.New(slog.DiscardHandler)})
 	if err = c.logIn(ctx, options); err == nil {
 		return c, nil
 	}
@@ -107,11 +107,12 @@ func (c *connection) close() {
 	c.reading.Wait()
 }
 
-// leave is close, after which others find the leases and mailboxes released.
-func (c *connection) leave() {
+// closeGracefully closes the connection once the agent has released its leases
+// and ephemeral mailboxes, so that other clients find that done.
+func (c *connection) closeGracefully() {
 	c.cancel(ErrClosed)
 	c.out.Send(wire.VegaClose, 0, nil) // its reply ends the reader
-	defer time.AfterFunc(farewell, c.mux.Close).Stop()
+	defer time.AfterFunc(closeTimeout, c.mux.Close).Stop()
 	c.reading.Wait()
 	c.close()
 }
@@ -191,7 +192,7 @@ func (c *connection) start(ctx context.Context, k *call, t wire.Type, f *wire.Fi
 	if size > maxPutBytes {
 		return fmt.Errorf("%w: no agent takes %d bytes in one put", ErrInvalid, size)
 	}
-	if err := c.out.AwaitRoom(ctx); err != nil {
+	if err := c.out.AwaitSpace(ctx); err != nil {
 		return err
 	}
 	c.mu.Lock()
@@ -223,12 +224,12 @@ func (c *connection) call(ctx context.Context, t wire.Type, f *wire.Fields) (rep
 		return reply{}, fmt.Errorf("%w: %w", ErrUnknownOutcome, ctx.Err())
 	}
 	c.out.Send(wire.Cancel, k.id, nil)
-	go func() { c.giveBack((<-k.replies).messages) }()
+	go func() { c.returnUnseen((<-k.replies).messages) }()
 	return reply{}, ctx.Err()
 }
 
-// giveBack returns messages that nobody has seen, so that their deliveries do not count.
-func (c *connection) giveBack(messages []mailbox.Delivery) {
+// returnUnseen returns messages that nobody has seen, so that their deliveries do not count.
+func (c *connection) returnUnseen(messages []mailbox.Delivery) {
 	for _, d := range messages {
 		_ = c.start(context.Background(), &call{replies: make(chan reply, 1)}, wire.Return, leaseOf(d.ID, d.Deliveries))
 	}

@@ -47,7 +47,7 @@ func (c *Client) Consume(ctx context.Context, name string, concurrency int, hand
 			return ctx.Err()
 		case c.ctx.Err() != nil:
 			return ErrClosed
-		case err != nil && !isPassing(err) && !errors.Is(err, ErrFull):
+		case err != nil && !isTransient(err) && !errors.Is(err, ErrFull):
 			return err
 		}
 		sleep(ctx, backoff(firstRedial, lastRedial, attempt))
@@ -60,7 +60,7 @@ type consumer struct {
 	name    string
 	handle  func(context.Context, *Delivery) error
 	running sync.WaitGroup
-	// Each of the handlers' places is running, in freed, or counted in credit.
+	// Each of the handlers' slots is running, in freed, or counted in credit.
 	freed  chan struct{}
 	credit int
 }
@@ -111,7 +111,7 @@ func stop(conn *connection, flow *call, unseen []mailbox.Delivery) error {
 	for {
 		r := <-flow.replies
 		if unseen = append(unseen, r.messages...); !r.more {
-			conn.giveBack(unseen)
+			conn.returnUnseen(unseen)
 			return r.err
 		}
 	}

@@ -37,8 +37,8 @@ var (
 
 var (
 	errNotSent = errors.New("lyra: the connection ended before the request left")
-	// errPassing marks an unknown outcome whose cause another try may not meet.
-	errPassing = errors.New("the agent did not answer")
+	// errTransient marks an unknown outcome whose cause another try may not meet.
+	errTransient = errors.New("the agent did not answer")
 )
 
 var kinds = map[mailbox.Code]error{
@@ -76,14 +76,14 @@ func refused(code, text string) error {
 }
 
 func unanswered(cause error) error {
-	return fmt.Errorf("%w: %w: %w", ErrUnknownOutcome, errPassing, cause)
+	return fmt.Errorf("%w: %w: %w", ErrUnknownOutcome, errTransient, cause)
 }
 
-func isPassing(err error) bool { return errors.Is(err, errPassing) || errors.Is(err, errNotSent) }
+func isTransient(err error) bool { return errors.Is(err, errTransient) || errors.Is(err, errNotSent) }
 
 // withContext says that it was ctx which ended the tries.
 func withContext(ctx context.Context, err error) error {
-	if isPassing(err) && ctx.Err() != nil {
+	if isTransient(err) && ctx.Err() != nil {
 		return fmt.Errorf("%w: %w", err, ctx.Err())
 	}
 	return err

@@ -47,7 +47,7 @@ func named(name string) *wire.Fields { return &wire.Fields{Has: wire.Name, Name:
 
 // Declare makes sure that the agent has a mailbox with these settings.
 func (c *Client) Declare(ctx context.Context, name string, settings Settings) error {
-	return c.surely(ctx, wire.Declare, &wire.Fields{Has: wire.Name | wire.Settings, Name: name, Settings: settings.json()})
+	return c.retry(ctx, wire.Declare, &wire.Fields{Has: wire.Name | wire.Settings, Name: name, Settings: settings.json()})
 }
 
 // DeclareEphemeral makes a mailbox that is abandoned, with its messages, when
@@ -61,7 +61,7 @@ func (c *Client) DeclareEphemeral(ctx context.Context, name string) error {
 		c.ephemeral[name] = map[string]bool{}
 	}
 	c.mu.Unlock()
-	err := c.surely(ctx, wire.Ephemeral, named(name))
+	err := c.retry(ctx, wire.Ephemeral, named(name))
 	if err != nil && !known {
 		c.forget(name)
 	}
@@ -71,7 +71,7 @@ func (c *Client) DeclareEphemeral(ctx context.Context, name string) error {
 // Abandon deletes a mailbox with its messages. One that is not there is no error.
 func (c *Client) Abandon(ctx context.Context, name string) error {
 	c.forget(name)
-	return c.surely(ctx, wire.Abandon, named(name))
+	return c.retry(ctx, wire.Abandon, named(name))
 }
 
 func (c *Client) forget(name string) {
@@ -85,7 +85,7 @@ func (c *Client) forget(name string) {
 // and a final "#" is one level or more.
 func (c *Client) Subscribe(ctx context.Context, name, pattern string) error {
 	known := c.notePattern(name, pattern, true)
-	err := c.surely(ctx, wire.Put, binding(":subscribe", name, pattern))
+	err := c.retry(ctx, wire.Put, binding(":subscribe", name, pattern))
 	if err != nil && !known {
 		c.notePattern(name, pattern, false)
 	}
@@ -95,7 +95,7 @@ func (c *Client) Subscribe(ctx context.Context, name, pattern string) error {
 // Unsubscribe undoes Subscribe.
 func (c *Client) Unsubscribe(ctx context.Context, name, pattern string) error {
 	c.notePattern(name, pattern, false)
-	return c.surely(ctx, wire.Put, binding(":unsubscribe", name, pattern))
+	return c.retry(ctx, wire.Put, binding(":unsubscribe", name, pattern))
 }
 
 func binding(command, name, pattern string) *wire.Fields {

@@ -53,7 +53,7 @@ func (c *Client) Take(ctx context.Context, name string, wait time.Duration) (*De
 			return nil, ErrClosed
 		case err == nil:
 			return nil, ErrEmpty
-		case !isPassing(err):
+		case !isTransient(err):
 			return nil, err
 		case !sleep(ctx, backoff(firstRedial, lastRedial, attempt)):
 			return nil, ctx.Err()

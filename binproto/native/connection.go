@@ -26,16 +26,17 @@ type connection struct {
 	// ctx ends with the connection, and stopping with the agent.
 	ctx, stopping context.Context
 
-	// changing is held to log in, and to replace the tenant.
+	// changing is held to log in, and to replace the session.
 	changing sync.Mutex
 	login    routing.Login
-	tenant   atomic.Pointer[tenant] // nil until the login
+	session  atomic.Pointer[session] // nil until the login
 
 	streams, takes atomic.Int32
 	// answering is read-locked by each stream until its replies are written.
 	answering sync.RWMutex
-	// handing keeps a burst of takes from loading a whole backlog: see taker.ready.
-	handing *semaphore.Weighted
+	// takeBudget bounds the bytes that are taken and not yet written, so that a
+	// burst of takes does not load a whole backlog: see taker.ready.
+	takeBudget *semaphore.Weighted
 }
 
 var (
@@ -45,9 +46,9 @@ var (
 
 func (c *connection) serve(stopping context.Context) {
 	ctx, cancel := context.WithCancel(stopping)
-	c.ctx, c.stopping, c.handing = ctx, stopping, semaphore.NewWeighted(4*drawBytes)
+	c.ctx, c.stopping, c.takeBudget = ctx, stopping, semaphore.NewWeighted(4*takeBytes)
 	if c.server.router.NeedsLogin() {
-		defer time.AfterFunc(c.server.limits.RequestTimeout, c.dropStranger).Stop()
+		defer time.AfterFunc(c.server.limits.RequestTimeout, c.dropUnlessLoggedIn).Stop()
 	} else {
 		_ = c.logIn("", "")
 	}
@@ -60,8 +61,8 @@ func (c *connection) serve(stopping context.Context) {
 	cancel()
 	c.mux.Close()
 	streams.Wait() // requests that arrived whole still take effect
-	if t := c.tenant.Load(); t != nil {
-		t.leave()
+	if t := c.session.Load(); t != nil {
+		t.close()
 	}
 }
 
@@ -73,7 +74,7 @@ func (c *connection) accept(streams *sync.WaitGroup) error {
 			return err
 		}
 		limit := int32(maxStreams)
-		if c.tenant.Load() == nil {
+		if c.session.Load() == nil {
 			limit = maxStreamsBeforeLogin
 		}
 		// A refused stream costs memory too, until the client closes it.
@@ -84,7 +85,7 @@ func (c *connection) accept(streams *sync.WaitGroup) error {
 		streams.Go(func() {
 			defer c.streams.Add(-1)
 			defer raw.Finish()
-			defer c.survivePanic()
+			defer c.recoverPanic()
 			var refusal error
 			if open > limit {
 				refusal = mailbox.ErrLimit.With("a connection has at most %d streams open, and %d before its login", maxStreams, maxStreamsBeforeLogin)
@@ -96,8 +97,8 @@ func (c *connection) accept(streams *sync.WaitGroup) error {
 	}
 }
 
-// survivePanic limits a bug to one connection, as the listener does for its own goroutine.
-func (c *connection) survivePanic() {
+// recoverPanic limits a bug to one connection, as the listener does for its own goroutine.
+func (c *connection) recoverPanic() {
 	if cause := recover(); cause != nil {
 		c.log.Error("a request's handler panicked", "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
 		c.mux.Close()
@@ -112,42 +113,45 @@ func (c *connection) stop() {
 	c.mux.Close()
 }
 
-func (c *connection) dropStranger() {
-	if c.tenant.Load() == nil {
+// dropUnlessLoggedIn ends a connection whose time to log in has run out.
+func (c *connection) dropUnlessLoggedIn() {
+	if c.session.Load() == nil {
 		c.mux.Close()
 	}
 }
 
-// logIn accepts anything where there are no users, so that a client need not know.
+// logIn opens the connection's session. An agent without users accepts any login,
+// so that a client need not know whether there are any.
 func (c *connection) logIn(user, password string) error {
 	c.changing.Lock()
 	defer c.changing.Unlock()
 	switch {
-	case c.tenant.Load() == nil:
+	case c.session.Load() == nil:
 		c.login = routing.Login{User: user, Password: password, Who: c.who}
-		return c.admit()
+		return c.openSession()
 	case c.server.router.NeedsLogin():
 		return mailbox.ErrInvalid.With("the connection has logged in already")
 	}
 	return nil
 }
 
-func (c *connection) admit() error {
+func (c *connection) openSession() error {
 	session, err := c.server.router.Open(c.ctx, c.login)
 	if err == nil {
-		c.tenant.Store(newTenant(c, session))
+		c.session.Store(newSession(c, session))
 	}
 	return err
 }
 
-// release is the end of the connection in all but fact: it can be used afresh.
+// release closes the session, as the end of the connection would, and opens a
+// new one for the same user.
 func (c *connection) release() error {
 	c.changing.Lock()
 	defer c.changing.Unlock()
-	old := c.tenant.Load()
-	if err := c.admit(); err != nil {
+	old := c.session.Load()
+	if err := c.openSession(); err != nil {
 		return err
 	}
-	old.leave()
+	old.close()
 	return nil
 }

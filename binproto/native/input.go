@@ -27,17 +27,18 @@ type input struct {
 	deadline time.Time  // of this request, once it has had to wait
 	watched  chan error // the outcome of watchForEnd, which has the buffer until then
 
-	// The agent's room for this request, if it is large.
+	// A large request has reserved this much of the agent's memory budget.
 	reserved int64
 	releases []func()
 }
 
-// Read is for in.buffer alone.
+// Read reads from the stream under the request's deadline. Only in.buffer calls it.
 func (in *input) Read(p []byte) (int, error) {
 	if in.begun && in.deadline.IsZero() {
 		in.deadline = time.Now().Add(in.conn.server.limits.RequestTimeout)
 	}
-	// Looking afterwards, this cannot undo the interruption by a stopping agent.
+	// The check comes second, because the deadline may have replaced the one by
+	// which a stopping agent interrupts the read.
 	if in.raw.SetReadDeadline(in.deadline); in.conn.stopping.Err() != nil {
 		return 0, errStopping
 	}
@@ -80,8 +81,8 @@ func (in *input) header() (_ wire.Header, err error) {
 	return wire.ReadHeader(in.buffer)
 }
 
-// fields reads a request's map. inStep is whether the next request can be found.
-func (in *input) fields(r *request, keys wire.Keys) (inStep bool, err error) {
+// fields reads a request's map. inSync says whether the next request can be found.
+func (in *input) fields(r *request, keys wire.Keys) (inSync bool, err error) {
 	switch {
 	case r.Type.IsVega() && keys == 0:
 		return true, nil
@@ -101,7 +102,7 @@ func (in *input) fields(r *request, keys wire.Keys) (inStep bool, err error) {
 }
 
 // skip passes over a request that is refused, if its end can be found.
-func (in *input) skip(h wire.Header, refusal error) (inStep bool, _ error) {
+func (in *input) skip(h wire.Header, refusal error) (inSync bool, _ error) {
 	// A length far over any limit is more likely garbage than worth waiting for.
 	if h.Type.IsVega() || int64(h.Length) > 4*in.limit(wire.Put) {
 		return false, refusal
@@ -110,6 +111,7 @@ func (in *input) skip(h wire.Header, refusal error) (inStep bool, _ error) {
 	return err == nil, refusal
 }
 
+// explain turns a failed read into the error that the client is told.
 func (in *input) explain(err error) error {
 	if _, ours := errors.AsType[*mailbox.Error](err); ours {
 		return err
@@ -139,10 +141,10 @@ func (in *input) slack() int64 {
 	return int64(in.conn.server.limits.HeaderBytes) + routing.SmallRequest
 }
 
-// allow is called before a request is let grow to a size.
+// allow checks that a request may grow to a size, and reserves the memory for it.
 func (in *input) allow(r *request, size int64) error {
 	switch {
-	case r.tenant == nil && size > maxRequestBeforeLogin:
+	case r.session == nil && size > maxRequestBeforeLogin:
 		return errNoLogin
 	case size <= max(routing.SmallRequest, in.reserved):
 		return nil
@@ -155,14 +157,14 @@ func (in *input) allow(r *request, size int64) error {
 	if r.Type.IsVega() {
 		size = min(size+in.slack(), in.limit(r.Type))
 	}
-	release, err := r.tenant.session.Reserve(in.conn.stopping, int(max(size-in.reserved, routing.SmallRequest+1)))
+	release, err := r.session.routing.Reserve(in.conn.stopping, int(max(size-in.reserved, routing.SmallRequest+1)))
 	if err == nil {
 		in.reserved, in.releases = size, append(in.releases, release)
 	}
 	return err
 }
 
-func (in *input) giveRoomBack() {
+func (in *input) releaseMemory() {
 	for _, release := range in.releases {
 		release()
 	}

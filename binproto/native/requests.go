@@ -12,7 +12,7 @@ import (
 type request struct {
 	wire.Header
 	wire.Fields
-	tenant *tenant
+	session *session
 }
 
 // kind is what one type of request may hold, and what it does. serve owes the
@@ -26,27 +26,27 @@ type kind struct {
 const lease = wire.MessageID | wire.Delivery
 
 var kinds = map[wire.Type]kind{
-	wire.VegaDeclare:   {wire.Name, changing((*tenant).declare)},
-	wire.VegaEphemeral: {wire.Name, changing((*tenant).declareEphemeral)},
-	wire.VegaAbandon:   {wire.Name, changing((*tenant).abandon)},
+	wire.VegaDeclare:   {wire.Name, changing((*session).declare)},
+	wire.VegaEphemeral: {wire.Name, changing((*session).declareEphemeral)},
+	wire.VegaAbandon:   {wire.Name, changing((*session).abandon)},
 	wire.VegaPoll:      {wire.Name, (*stream).poll},
 	wire.VegaLongPoll:  {wire.Name | wire.Duration, (*stream).poll},
-	wire.VegaPush:      {wire.Name | wire.Message, changing((*tenant).push)},
+	wire.VegaPush:      {wire.Name | wire.Message, changing((*session).push)},
 	wire.VegaClose:     {0, (*stream).release},
 	wire.VegaNack:      {wire.MessageID, changing(settling(mailbox.Nack))},
 	wire.VegaAck:       {wire.MessageID, changing(settling(mailbox.Ack))},
 	wire.VegaStats:     {0, (*stream).stats},
 
 	wire.Login:     {wire.User | wire.Password, (*stream).logIn},
-	wire.Declare:   {wire.Name | wire.Settings, changing((*tenant).declare)},
-	wire.Ephemeral: {wire.Name, changing((*tenant).declareEphemeral)},
-	wire.Configure: {wire.Name | wire.Settings, changing((*tenant).configure)},
-	wire.Abandon:   {wire.Name, changing((*tenant).abandon)},
+	wire.Declare:   {wire.Name | wire.Settings, changing((*session).declare)},
+	wire.Ephemeral: {wire.Name, changing((*session).declareEphemeral)},
+	wire.Configure: {wire.Name | wire.Settings, changing((*session).configure)},
+	wire.Abandon:   {wire.Name, changing((*session).abandon)},
 	wire.Put:       {wire.Name | wire.Messages | wire.Delays | wire.Everywhere, (*stream).put},
 	wire.Take:      {wire.Name | wire.Max | wire.Wait | wire.Lease, (*stream).take},
 	wire.Ack:       {lease, changing(settling(mailbox.Ack))},
 	wire.Nack:      {lease | wire.Delay, changing(settling(mailbox.Nack))},
-	wire.Extend:    {lease | wire.Lease, changing((*tenant).extend)},
+	wire.Extend:    {lease | wire.Lease, changing((*session).extend)},
 	wire.Return:    {lease, changing(settling(mailbox.Return))},
 	wire.Consume:   {wire.Name | wire.Count | wire.Lease, (*stream).consume},
 	wire.Credit:    {wire.Count, (*stream).credit},
@@ -54,40 +54,40 @@ var kinds = map[wire.Type]kind{
 }
 
 // change is a request whose reply says only whether it worked.
-type change func(t *tenant, f *wire.Fields, done func(error))
+type change func(s *session, f *wire.Fields, done func(error))
 
 func changing(do change) func(*stream, *request) {
 	return func(s *stream, r *request) {
 		h := r.Header
 		if h.Type.IsVega() {
 			result := make(chan error, 1)
-			do(r.tenant, &r.Fields, func(err error) { result <- err })
+			do(r.session, &r.Fields, func(err error) { result <- err })
 			s.answer(h, <-result)
 			return
 		}
-		s.owed.Add(1)
-		do(r.tenant, &r.Fields, func(err error) {
+		s.unanswered.Add(1)
+		do(r.session, &r.Fields, func(err error) {
 			s.answer(h, err)
-			s.owed.Done()
+			s.unanswered.Done()
 		})
 	}
 }
 
-func (t *tenant) push(f *wire.Fields, done func(error)) {
+func (s *session) push(f *wire.Fields, done func(error)) {
 	if len(f.Messages) == 0 {
 		done(mailbox.ErrInvalid.With("a push needs a Message"))
 		return
 	}
 	f.Everywhere = true
-	t.put(f, func(_ routing.Receipt, err error) { done(err) })
+	s.put(f, func(_ routing.Receipt, err error) { done(err) })
 }
 
-func (t *tenant) extend(f *wire.Fields, done func(error)) {
+func (s *session) extend(f *wire.Fields, done func(error)) {
 	if f.Has&wire.Lease == 0 {
 		done(mailbox.ErrInvalid.With("an extend needs a Lease"))
 		return
 	}
-	settling(mailbox.Extend)(t, f, done)
+	settling(mailbox.Extend)(s, f, done)
 }
 
 func (s *stream) logIn(r *request) { s.answer(r.Header, s.conn.logIn(r.User, r.Password)) }
@@ -95,14 +95,14 @@ func (s *stream) logIn(r *request) { s.answer(r.Header, s.conn.logIn(r.User, r.P
 func (s *stream) release(r *request) { s.answer(r.Header, s.conn.release()) }
 
 func (s *stream) stats(r *request) {
-	s.out.Send(wire.VegaStatsReply, 0, &wire.Fields{Has: wire.InFlight, InFlight: r.tenant.polled.count()})
+	s.out.Send(wire.VegaStatsReply, 0, &wire.Fields{Has: wire.InFlight, InFlight: r.session.polled.count()})
 }
 
 func (s *stream) put(r *request) {
 	h := r.Header
-	s.owed.Add(1)
-	r.tenant.put(&r.Fields, func(receipt routing.Receipt, err error) {
-		defer s.owed.Done()
+	s.unanswered.Add(1)
+	r.session.put(&r.Fields, func(receipt routing.Receipt, err error) {
+		defer s.unanswered.Done()
 		if err != nil {
 			s.answer(h, err)
 			return

@@ -22,7 +22,7 @@ const (
 	// unreadBytes bounds what yamux buffers for all connections.
 	unreadBytes = 64 << 20
 
-	// Strangers get less.
+	// A client that has not logged in has lower limits.
 	maxStreamsBeforeLogin = 8
 	maxRequestBeforeLogin = 4 << 10
 
@@ -62,7 +62,7 @@ func NewServer(router *routing.Router, log *slog.Logger) *Server {
 	return &Server{router: router, limits: router.Limits(), log: log, unread: mux.Budget{Bytes: unreadBytes}}
 }
 
-// Refusal is what to write to a client for which the agent has no room.
+// Refusal is what to write to a client that is over the limit on connections.
 func Refusal() []byte { return mux.Refusal() }
 
 // ServeConn serves a connection until it or ctx ends. It returns when the

@@ -20,8 +20,8 @@ type stream struct {
 	// ctx ends when the client has no more to say. Takes then stop waiting.
 	ctx    context.Context
 	cancel context.CancelFunc
-	// owed counts the requests that are started and not yet answered.
-	owed sync.WaitGroup
+	// unanswered counts the requests that are started and not yet answered.
+	unanswered sync.WaitGroup
 
 	mu     sync.Mutex
 	takers map[uint32]*taker
@@ -36,7 +36,7 @@ func newStream(c *connection, raw *mux.Stream) *stream {
 	return s
 }
 
-// Write is for s.out alone.
+// Write writes to the stream under a deadline. Only s.out calls it.
 func (s *stream) Write(p []byte) (int, error) {
 	s.raw.SetWriteDeadline(time.Now().Add(s.conn.server.limits.RequestTimeout))
 	return s.raw.Write(p)
@@ -54,14 +54,14 @@ func (s *stream) writeFailed(err error) {
 func (s *stream) serve(refusal error) {
 	defer context.AfterFunc(s.conn.stopping, s.in.interrupt)()
 	defer s.cancel()
-	defer s.in.giveRoomBack()
+	defer s.in.releaseMemory()
 	for r := new(request); s.next(r, refusal); {
 		*r = request{} // an idle stream keeps no message alive
-		s.in.giveRoomBack()
-		_ = s.out.AwaitRoom(s.conn.stopping)
+		s.in.releaseMemory()
+		_ = s.out.AwaitSpace(s.conn.stopping)
 	}
 	s.cancel()
-	s.owed.Wait()
+	s.unanswered.Wait()
 	_ = s.out.Flush()
 }
 
@@ -75,24 +75,25 @@ func (s *stream) next(r *request, refusal error) bool {
 		s.answer(r.Header, refusal)
 		return false
 	}
-	r.tenant = s.conn.tenant.Load()
+	r.session = s.conn.session.Load()
 	k, known := kinds[r.Type]
-	inStep := false
+	inSync := false
 	if known {
-		inStep, err = s.in.fields(r, k.keys)
+		inSync, err = s.in.fields(r, k.keys)
 	} else {
-		inStep, err = s.in.skip(r.Header, mailbox.ErrInvalid.With("no request has type %d", r.Type))
+		inSync, err = s.in.skip(r.Header, mailbox.ErrInvalid.With("no request has type %d", r.Type))
 	}
-	if err == nil && r.tenant == nil && r.Type != wire.Login {
+	if err == nil && r.session == nil && r.Type != wire.Login {
 		err = errNoLogin
 	}
 	if err == nil {
 		k.serve(s, r)
 		return true
 	}
-	// A failure would else read as the end of a take that goes on.
+	// A bad credit or cancel has the ID of a take. It ends that take, because the
+	// client reads a failure with that ID as the take's end.
 	if aimed := r.Type == wire.Credit || r.Type == wire.Cancel; !aimed || !s.abort(r.ID, err) {
 		s.answer(r.Header, err)
 	}
-	return inStep
+	return inSync
 }

@@ -18,19 +18,19 @@ import (
 // A consume is one take after another, and not a routing consumer, whose leases
 // would end with it: a worker must be able to stop the flow and finish its jobs.
 type taker struct {
-	stream *stream
-	tenant *tenant
-	header wire.Header
-	take   routing.Take
-	ctx    context.Context
-	cancel context.CancelCauseFunc
+	stream  *stream
+	session *session
+	header  wire.Header
+	take    routing.Take
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
 
 	credit   atomic.Int64
 	credited chan struct{}
 }
 
 func (s *stream) newTaker(r *request) *taker {
-	k := &taker{stream: s, tenant: r.tenant, header: r.Header}
+	k := &taker{stream: s, session: r.session, header: r.Header}
 	k.take = routing.Take{Mailbox: r.Name, Max: r.Max, Wait: r.Wait, Held: r.Has&wire.Lease == 0}
 	if !k.take.Held {
 		k.take.Lease = new(r.Lease)
@@ -39,36 +39,36 @@ func (s *stream) newTaker(r *request) *taker {
 	return k
 }
 
-// drawBytes is what a take counts for until its size is known, and at most.
-const drawBytes = 1 << 20
+// takeBytes is what a take counts for until its size is known, and at most.
+const takeBytes = 1 << 20
 
 // ready takes what is there without waiting, and passes it to send. It holds
-// back while the connection has much in hand, or a burst of takes would load a
+// back while the connection has much to write, or a burst of takes would load a
 // whole backlog for a client that does not read.
 func (k *taker) ready(send func([]mailbox.Delivery) wire.Position) (taken int, err error) {
-	handing, take := k.stream.conn.handing, k.take
+	takeBudget, take := k.stream.conn.takeBudget, k.take
 	take.Wait = 0
-	if err := handing.Acquire(k.tenant.ctx, drawBytes); err != nil {
+	if err := takeBudget.Acquire(k.session.ctx, takeBytes); err != nil {
 		return 0, k.explain(err)
 	}
-	deliveries, release, err := k.tenant.session.TakeAndReserve(k.tenant.ctx, take)
+	deliveries, release, err := k.session.routing.TakeAndReserve(k.session.ctx, take)
 	defer release()
 	var size int64
 	for _, d := range deliveries {
-		size = min(size+int64(d.Size()), drawBytes)
+		size = min(size+int64(d.Size()), takeBytes)
 	}
-	handing.Release(drawBytes - size)
+	takeBudget.Release(takeBytes - size)
 	if len(deliveries) == 0 {
 		return 0, k.explain(err)
 	}
-	defer handing.Release(size)
+	defer takeBudget.Release(size)
 	return len(deliveries), k.awaitWritten(send(deliveries), deliveries)
 }
 
 // wait is ready for messages that have yet to come.
 func (k *taker) wait(send func([]mailbox.Delivery) wire.Position) (taken int, err error) {
-	defer context.AfterFunc(k.tenant.ctx, func() { k.cancel(nil) })()
-	deliveries, release, err := k.tenant.session.TakeAndReserve(k.ctx, k.take)
+	defer context.AfterFunc(k.session.ctx, func() { k.cancel(nil) })()
+	deliveries, release, err := k.session.routing.TakeAndReserve(k.ctx, k.take)
 	defer release()
 	if len(deliveries) == 0 {
 		return 0, k.explain(err)
@@ -87,12 +87,13 @@ func (k *taker) awaitWritten(end wire.Position, deliveries []mailbox.Delivery) e
 	if k.stream.out.Await(end) == nil {
 		return nil
 	}
-	k.tenant.session.Return(deliveries)
-	k.tenant.polled.remove(deliveries[0].ID)
+	k.session.routing.Return(deliveries)
+	k.session.polled.remove(deliveries[0].ID)
 	return mailbox.ErrUnavailable.With("the stream has ended")
 }
 
-// explain makes a take that was called off an empty one.
+// explain returns the error that the client is told. A cancelled take has none: it
+// is answered as empty.
 func (k *taker) explain(err error) error {
 	switch {
 	case !errors.Is(err, context.Canceled):
@@ -109,11 +110,11 @@ func (s *stream) poll(r *request) {
 		return s.out.Send(wire.VegaPollResult, 0, &wire.Fields{Has: wire.Message, Messages: deliveries})
 	}
 	if r.Name == willCommand {
-		result(r.tenant.wills.show())
+		result(r.session.wills.show())
 		return
 	}
 	send := func(deliveries []mailbox.Delivery) wire.Position {
-		r.tenant.polled.add(deliveries[0].ID)
+		r.session.polled.add(deliveries[0].ID)
 		return result(deliveries)
 	}
 	k := s.newTaker(r)
@@ -150,13 +151,13 @@ func (s *stream) consume(r *request) {
 
 func (k *taker) flow() error {
 	deliver := func(deliveries []mailbox.Delivery) wire.Position { return k.send(wire.Deliver, deliveries) }
-	for k.ctx.Err() == nil && k.tenant.ctx.Err() == nil {
+	for k.ctx.Err() == nil && k.session.ctx.Err() == nil {
 		credit := k.credit.Load()
 		if credit == 0 {
 			select {
 			case <-k.credited:
 			case <-k.ctx.Done():
-			case <-k.tenant.ctx.Done():
+			case <-k.session.ctx.Done():
 			}
 			continue
 		}
@@ -186,8 +187,8 @@ func (s *stream) start(k *taker, run func(*taker) (answered bool, err error)) {
 		s.answer(k.header, err)
 		return
 	}
-	s.owed.Go(func() {
-		defer s.conn.survivePanic()
+	s.unanswered.Go(func() {
+		defer s.conn.recoverPanic()
 		defer s.conn.takes.Add(-1)
 		defer k.cancel(nil)
 		if answered, err := run(k); !answered {
@@ -214,7 +215,8 @@ func (s *stream) register(k *taker) error {
 	return nil
 }
 
-// forget comes before the last reply, after which the client may use the ID again.
+// forget frees a taker's ID. It comes before the last reply, after which the client
+// may use the ID again.
 func (s *stream) forget(k *taker) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -227,7 +229,8 @@ func (s *stream) taker(id uint32) *taker {
 	return s.takers[id]
 }
 
-// credit, like a cancel, may cross the end of its consume, so an unknown ID is no error.
+// credit lets a consume send more messages. Like a cancel, it may cross the end of
+// its consume, so an unknown ID is no error.
 func (s *stream) credit(r *request) {
 	k := s.taker(r.ID)
 	if k == nil {

@@ -19,25 +19,25 @@ const majorVersion = 1
 type connection struct {
 	server *Server
 	ctx    context.Context
-	// lasting is for changes, which a stopping agent still finishes and answers.
-	lasting context.Context
-	socket  *socket
-	in      *decoder
-	out     *encoder
-	session *routing.Session
+	// uncancelled is the context of changes, which a stopping agent still finishes and answers.
+	uncancelled context.Context
+	socket      *socket
+	in          *decoder
+	out         *encoder
+	session     *routing.Session
 }
 
 func newConnection(ctx context.Context, s *Server, conn net.Conn) *connection {
 	socket := &socket{Conn: conn, ctx: ctx, timeout: s.router.Limits().RequestTimeout}
 	return &connection{
-		server: s, ctx: ctx, lasting: context.WithoutCancel(ctx),
+		server: s, ctx: ctx, uncancelled: context.WithoutCancel(ctx),
 		socket: socket, in: newDecoder(socket), out: newEncoder(socket, s.dialect),
 	}
 }
 
 func (c *connection) serve() {
 	defer context.AfterFunc(c.ctx, c.socket.interrupt)()
-	if f := c.faultOf(c.converse()); f != nil {
+	if f := c.faultOf(c.serveClient()); f != nil {
 		c.server.log.Warn("a TaskFlux client broke the protocol", "client", c.client(), "error", f)
 		c.reply().fault(f)
 	}
@@ -48,7 +48,7 @@ func (c *connection) client() string { return c.socket.RemoteAddr().String() }
 
 // reply returns the encoder, and starts the time in which the client must accept a packet.
 func (c *connection) reply() *encoder {
-	c.socket.expectReply()
+	c.socket.setReplyDeadline()
 	return c.out
 }
 
@@ -64,8 +64,8 @@ func (c *connection) faultOf(err error) *fault {
 	return f
 }
 
-func (c *connection) converse() error {
-	c.socket.readPromptly() // once for the whole handshake
+func (c *connection) serveClient() error {
+	c.socket.setRequestDeadline() // once for the whole handshake
 	if err := c.authorize(); err != nil {
 		return err
 	}
@@ -97,8 +97,8 @@ func (c *connection) expect(marker byte, name string) error {
 	return err
 }
 
-// conclude answers a step of the handshake.
-func (c *connection) conclude(packet byte, refusal error) error {
+// answerHandshake answers a step of the handshake.
+func (c *connection) answerHandshake(packet byte, refusal error) error {
 	if refusal == nil {
 		c.reply().bytes(packet, 1)
 		return nil
@@ -124,7 +124,7 @@ func (c *connection) authorize() (err error) {
 		return c.in.err
 	}
 	c.session, err = c.server.router.Open(c.ctx, login)
-	return c.conclude(authorizedPacket, err)
+	return c.answerHandshake(authorizedPacket, err)
 }
 
 func (c *connection) checkVersion() (err error) {
@@ -138,11 +138,11 @@ func (c *connection) checkVersion() (err error) {
 	if major != majorVersion {
 		err = fmt.Errorf("the client's version is %d.%d.%d, and this agent serves version %d", major, minor, patch, majorVersion)
 	}
-	return c.conclude(acceptedPacket, err)
+	return c.answerHandshake(acceptedPacket, err)
 }
 
 func (c *connection) serveRequest() error {
-	c.socket.readPatiently()
+	c.socket.clearReadDeadline()
 	switch marker, err := c.nextPacket(); {
 	case err != nil:
 		return err
@@ -152,7 +152,7 @@ func (c *connection) serveRequest() error {
 	case marker != commandPacket:
 		return unexpected(marker, "a command (C) or a request for metadata (M)")
 	}
-	c.socket.readPromptly()
+	c.socket.setRequestDeadline()
 	marker := c.in.byte()
 	if command := commands[marker]; command != nil {
 		return command(c)

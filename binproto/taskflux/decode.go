@@ -17,9 +17,9 @@ const (
 // decoder reads the protocol's types. After an error it reads nothing more and
 // returns zeros, so a packet's fields are read in a row and err is checked once.
 type decoder struct {
-	buffer *bufio.Reader
-	err    error
-	room   [8]byte
+	buffer  *bufio.Reader
+	err     error
+	scratch [8]byte
 }
 
 func newDecoder(r io.Reader) *decoder { return &decoder{buffer: bufio.NewReaderSize(r, readBuffer)} }
@@ -57,11 +57,11 @@ func (d *decoder) skip(n int) {
 	}
 }
 
-func (d *decoder) byte() byte     { return d.fill(d.room[:1])[0] }
+func (d *decoder) byte() byte     { return d.fill(d.scratch[:1])[0] }
 func (d *decoder) bool() bool     { return d.byte() != 0 }
-func (d *decoder) uint32() uint32 { return binary.BigEndian.Uint32(d.fill(d.room[:4])) }
+func (d *decoder) uint32() uint32 { return binary.BigEndian.Uint32(d.fill(d.scratch[:4])) }
 func (d *decoder) int32() int32   { return int32(d.uint32()) }
-func (d *decoder) int64() int64   { return int64(binary.BigEndian.Uint64(d.fill(d.room[:8]))) }
+func (d *decoder) int64() int64   { return int64(binary.BigEndian.Uint64(d.fill(d.scratch[:8]))) }
 
 // length reads the length of a String or a Buffer, which must not be over limit.
 func (d *decoder) length(what string, limit int64) int {

@@ -29,7 +29,7 @@ func (c *connection) dequeue() error {
 }
 
 // offer is a dequeue's first step. It returns the lease of the record that it
-// sent, if any, and keeps neither the record nor its room for the second.
+// sent, if any, and keeps neither the record nor its memory for the second.
 func (c *connection) offer(name string, wait time.Duration) (lease mailbox.Settlement, _ error) {
 	// The first try does not wait, so that a busy queue costs no goroutine.
 	take := routing.Take{Mailbox: name, Held: true}
@@ -64,7 +64,7 @@ func (c *connection) offer(name string, wait time.Duration) (lease mailbox.Settl
 func (c *connection) takeWhileConnected(take routing.Take) (_ []mailbox.Delivery, release func(), _ error) {
 	ctx, ended := context.WithCancelCause(c.ctx)
 	defer ended(nil)
-	c.socket.readPatiently()
+	c.socket.clearReadDeadline()
 	var watcher sync.WaitGroup
 	watcher.Go(func() { c.in.watch(ended) })
 	taken, release, err := c.session.TakeAndReserve(ctx, take)
@@ -85,7 +85,7 @@ func (c *connection) takeWhileConnected(take routing.Take) (_ []mailbox.Delivery
 // settle is a dequeue's second step. The client may work on the record first,
 // so it has no time limit.
 func (c *connection) settle(how mailbox.Settlement) error {
-	c.socket.readPatiently()
+	c.socket.clearReadDeadline()
 	acknowledged, err := c.secondStep()
 	if err != nil {
 		return err
@@ -94,7 +94,7 @@ func (c *connection) settle(how mailbox.Settlement) error {
 		how.Verb = mailbox.Ack
 	}
 	// What the client asks for may be so already: the record is gone, or is back in its queue.
-	err = c.session.Settle(c.lasting, how)
+	err = c.session.Settle(c.uncancelled, how)
 	if errors.Is(err, mailbox.ErrNoMessage) || errors.Is(err, mailbox.ErrNoMailbox) || errors.Is(err, mailbox.ErrStale) && !acknowledged {
 		err = nil
 	}

@@ -15,7 +15,7 @@ import (
 type encoder struct {
 	buffer  *bufio.Writer
 	dialect Dialect
-	room    [8]byte
+	scratch [8]byte
 }
 
 func newEncoder(w io.Writer, dialect Dialect) *encoder {
@@ -25,10 +25,10 @@ func newEncoder(w io.Writer, dialect Dialect) *encoder {
 func (e *encoder) flush() error { return e.buffer.Flush() }
 
 func (e *encoder) bytes(p ...byte) { _, _ = e.buffer.Write(p) }
-func (e *encoder) int64(n int64)   { e.bytes(binary.BigEndian.AppendUint64(e.room[:0], uint64(n))...) }
+func (e *encoder) int64(n int64)   { e.bytes(binary.BigEndian.AppendUint64(e.scratch[:0], uint64(n))...) }
 
 func (e *encoder) int32(n int64) {
-	e.bytes(binary.BigEndian.AppendUint32(e.room[:0], uint32(clamp(n)))...)
+	e.bytes(binary.BigEndian.AppendUint32(e.scratch[:0], uint32(clamp(n)))...)
 }
 
 // clamp is for counts and settings, which other protocols let grow beyond an Int32.

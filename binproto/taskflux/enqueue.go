@@ -34,7 +34,7 @@ func (c *connection) enqueue() error {
 	}
 	c.reply().outcome(nil)
 
-	c.socket.readPromptly() // the body is in memory meanwhile
+	c.socket.setRequestDeadline() // the body is in memory meanwhile
 	acknowledged, err := c.secondStep()
 	switch {
 	case err != nil:
@@ -42,7 +42,7 @@ func (c *connection) enqueue() error {
 	case !acknowledged:
 		refusal = nil
 	case refusal == nil:
-		_, refusal = c.session.Put(c.lasting, routing.Put{Mailbox: name, Messages: []*mailbox.Message{message}})
+		_, refusal = c.session.Put(c.uncancelled, routing.Put{Mailbox: name, Messages: []*mailbox.Message{message}})
 	}
 	c.reply().outcome(refusal)
 	return nil

@@ -7,7 +7,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// fault is a breach of the protocol. Packets have no length, so the next one
+// fault is a violation of the protocol. Packets have no length, so the next one
 // cannot be found after it, and the connection ends.
 type fault struct {
 	code faultCode

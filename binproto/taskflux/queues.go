@@ -54,7 +54,7 @@ func (c *connection) create() error {
 	err := cmp.Or(badName, badSettings)
 	if err == nil {
 		var created bool
-		if created, err = c.session.Declare(c.lasting, name, settings); err == nil && !created {
+		if created, err = c.session.Declare(c.uncancelled, name, settings); err == nil && !created {
 			err = mailbox.ErrExists.With("there is a queue %q", name)
 		}
 	}
@@ -105,7 +105,7 @@ func (c *connection) delete() error {
 	if name == mailbox.Default {
 		err = mailbox.ErrInvalid.With("the default queue cannot be deleted")
 	} else if err == nil {
-		err = c.session.Abandon(c.lasting, name, actors.KeepReferrers)
+		err = c.session.Abandon(c.uncancelled, name, actors.KeepReferrers)
 	}
 	c.reply().outcome(err)
 	return nil

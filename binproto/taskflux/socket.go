@@ -23,11 +23,11 @@ func (s *socket) interrupt() {
 	_ = s.SetWriteDeadline(time.Now().Add(stopGrace))
 }
 
-// readPromptly gives the client the time of one request.
-func (s *socket) readPromptly() { s.readBy(time.Now().Add(s.timeout)) }
+// setRequestDeadline gives the client the time of one request.
+func (s *socket) setRequestDeadline() { s.readBy(time.Now().Add(s.timeout)) }
 
-// readPatiently lets the client be silent for ever.
-func (s *socket) readPatiently() { s.readBy(time.Time{}) }
+// clearReadDeadline lets the client be silent for ever.
+func (s *socket) clearReadDeadline() { s.readBy(time.Time{}) }
 
 func (s *socket) readBy(deadline time.Time) {
 	if _ = s.SetReadDeadline(deadline); s.ctx.Err() != nil {
@@ -35,8 +35,8 @@ func (s *socket) readBy(deadline time.Time) {
 	}
 }
 
-// expectReply gives the client the time of one request to accept what is written next.
-func (s *socket) expectReply() {
+// setReplyDeadline gives the client the time of one request to accept what is written next.
+func (s *socket) setReplyDeadline() {
 	if _ = s.SetWriteDeadline(time.Now().Add(s.timeout)); s.ctx.Err() != nil {
 		s.interrupt()
 	}

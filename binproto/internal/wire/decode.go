@@ -36,7 +36,7 @@ type Decoder struct {
 	// Limits bound the messages in a map.
 	Limits mailbox.Limits
 	// Lenient skips keys that are not expected. A client is lenient, so that
-	// replies can grow; the agent is not, so that it never ignores a wish.
+	// replies can grow; the agent is not, so that it never ignores part of a request.
 	Lenient bool
 
 	data   []byte
@@ -63,7 +63,7 @@ func (d *Decoder) ReadLength(r io.Reader, length int) error {
 
 // Decode fills in f from the map that was just read, which may have these keys.
 func (d *Decoder) Decode(f *Fields, expected Keys) (err error) {
-	if *f = (Fields{}); len(d.data) > 0 && !d.plainPut(f, expected) && !d.plainReceipt(f, expected) {
+	if *f = (Fields{}); len(d.data) > 0 && !d.fastPut(f, expected) && !d.fastPutReply(f, expected) {
 		if err = d.walk(); err == nil {
 			err = d.members(f, expected)
 		}
@@ -75,7 +75,8 @@ func (d *Decoder) Decode(f *Fields, expected Keys) (err error) {
 	return err
 }
 
-// walk makes the value safe to decode. It copies it onto itself.
+// walk checks the value's lengths and nesting, which makes it safe to decode. The
+// check copies the value onto itself, so it allocates nothing.
 func (d *Decoder) walk() error {
 	if d.walked {
 		return nil
@@ -274,7 +275,7 @@ func array[T any](d *Decoder, item func(*Decoder) (T, error)) ([]T, error) {
 }
 
 func (d *Decoder) messages(n int) ([]mailbox.Delivery, error) {
-	messages, room := make([]mailbox.Delivery, n), d.Limits.BatchBytes()
+	messages, left := make([]mailbox.Delivery, n), d.Limits.BatchBytes()
 	for i := range messages {
 		var err error
 		if messages[i], err = d.message(); err != nil {
@@ -283,7 +284,7 @@ func (d *Decoder) messages(n int) ([]mailbox.Delivery, error) {
 			}
 			return nil, err
 		}
-		if room -= messages[i].Size(); room < 0 {
+		if left -= messages[i].Size(); left < 0 {
 			return nil, mailbox.ErrTooLarge.With("the messages take over %d bytes", d.Limits.BatchBytes())
 		}
 	}

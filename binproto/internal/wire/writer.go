@@ -7,8 +7,8 @@ import (
 	"sync"
 )
 
-// roomBytes is how much may wait to be written before AwaitRoom blocks.
-const roomBytes = 1 << 20
+// maxBufferedBytes is how much may wait to be written before AwaitSpace blocks.
+const maxBufferedBytes = 1 << 20
 
 // Writer gathers the frames of many goroutines: whatever is sent during one
 // write is the next. It has a goroutine only while it has something to write.
@@ -122,8 +122,8 @@ func (w *Writer) Flush() error {
 	return w.Await(sent)
 }
 
-// AwaitRoom waits while much is unwritten. Its only error is that of ctx.
-func (w *Writer) AwaitRoom(ctx context.Context) error {
+// AwaitSpace waits while much is unwritten. Its only error is that of ctx.
+func (w *Writer) AwaitSpace(ctx context.Context) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.full() {
@@ -139,4 +139,4 @@ func (w *Writer) AwaitRoom(ctx context.Context) error {
 	return ctx.Err()
 }
 
-func (w *Writer) full() bool { return w.err == nil && w.sent-w.written > roomBytes }
+func (w *Writer) full() bool { return w.err == nil && w.sent-w.written > maxBufferedBytes }

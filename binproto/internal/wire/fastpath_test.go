@@ -9,7 +9,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-func plainFrames() (maps [][]byte) {
+func fastFrames() (maps [][]byte) {
 	put := func(name string, size int) Fields {
 		return Fields{Has: Name | Messages, Name: name, Messages: []mailbox.Delivery{bareMessage(make([]byte, size))}}
 	}
@@ -21,24 +21,24 @@ func plainFrames() (maps [][]byte) {
 	return maps
 }
 
-const plainKeys = Name | Messages | MessageIDs
+const fastKeys = Name | Messages | MessageIDs
 
-func decodePlain(data []byte) (f Fields, isPlain bool) {
+func decodeFast(data []byte) (f Fields, isFast bool) {
 	d := Decoder{Limits: mailbox.DefaultLimits(), data: data}
-	isPlain = d.plainPut(&f, plainKeys) || d.plainReceipt(&f, plainKeys)
-	return f, isPlain
+	isFast = d.fastPut(&f, fastKeys) || d.fastPutReply(&f, fastKeys)
+	return f, isFast
 }
 
 func TestTheEncoderWritesPlainFrames(t *testing.T) {
-	for _, data := range plainFrames() {
-		if _, isPlain := decodePlain(data); !isPlain {
+	for _, data := range fastFrames() {
+		if _, isFast := decodeFast(data); !isFast {
 			t.Errorf("%q is left to the general decoder", data)
 		}
 	}
 }
 
 func FuzzPlainFramesMeanWhatOthersDo(f *testing.F) {
-	for _, data := range plainFrames() {
+	for _, data := range fastFrames() {
 		for end := range data {
 			f.Add(data[:end])
 		}
@@ -46,15 +46,15 @@ func FuzzPlainFramesMeanWhatOthersDo(f *testing.F) {
 		f.Add(append(bytes.Clone(data), 0))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		got, isPlain := decodePlain(data)
-		if !isPlain {
+		got, isFast := decodeFast(data)
+		if !isFast {
 			return
 		}
 		var want Fields
 		d := Decoder{Limits: mailbox.DefaultLimits(), data: bytes.Clone(data)}
 		err := d.walk()
 		if err == nil {
-			err = d.members(&want, plainKeys)
+			err = d.members(&want, fastKeys)
 		}
 		if err != nil || !reflect.DeepEqual(got, want) {
 			t.Fatalf("got %+v; the general decoder gives %+v, %v", got, want, err)

@@ -13,31 +13,31 @@ import (
 // willCommand is the name to which a put leaves a last will.
 const willCommand = ":lwt"
 
-// wills is a tenant's last wills: at most one for the connection, and one for
+// lastWills is a session's last wills: at most one for the connection, and one for
 // each of its ephemeral mailboxes.
-type wills struct {
+type lastWills struct {
 	session *routing.Session
 	limits  mailbox.Limits
 	log     *slog.Logger
 
 	// mu is held while a will is put, so whoever finds it gone finds it on the disk.
 	mu         sync.Mutex
-	connection estate
-	mailboxes  map[string]*estate
-	latest     *estate
+	connection willSlot
+	mailboxes  map[string]*willSlot
+	latest     *willSlot
 	bytes      int
 }
 
-// estate is something whose end may have a will.
-type estate struct{ will *mailbox.Message }
+// willSlot holds the last will, if any, of the connection or of one ephemeral mailbox.
+type willSlot struct{ will *mailbox.Message }
 
 // declare makes an ephemeral mailbox, and watches for its end.
-func (w *wills) declare(name string) error {
+func (w *lastWills) declare(name string) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	e := w.mailboxes[name]
 	if e == nil {
-		e = new(estate)
+		e = new(willSlot)
 	}
 	err := w.session.DeclareEphemeral(context.Background(), name, func() {
 		w.mu.Lock()
@@ -50,13 +50,13 @@ func (w *wills) declare(name string) error {
 		return err
 	}
 	if w.mailboxes == nil {
-		w.mailboxes = map[string]*estate{}
+		w.mailboxes = map[string]*willSlot{}
 	}
 	w.mailboxes[name] = e
 	return nil
 }
 
-func (w *wills) set(messages []*mailbox.Message) error {
+func (w *lastWills) set(messages []*mailbox.Message) error {
 	if len(messages) != 1 {
 		return mailbox.ErrInvalid.With("%s takes one message at a time", willCommand)
 	}
@@ -65,7 +65,7 @@ func (w *wills) set(messages []*mailbox.Message) error {
 	if err != nil {
 		return err
 	}
-	if err := w.checkHeir(m); err != nil {
+	if err := w.checkDestination(m); err != nil {
 		return err
 	}
 	w.mu.Lock()
@@ -84,9 +84,9 @@ func (w *wills) set(messages []*mailbox.Message) error {
 	return nil
 }
 
-// checkHeir refuses now what nobody would hear of when the will is put. The
-// mailbox need not be declared yet.
-func (w *wills) checkHeir(m *mailbox.Message) error {
+// checkDestination checks where a will is to go. It does so now, because no client is left
+// to hear of a refusal when the will is put. The mailbox need not be declared yet.
+func (w *lastWills) checkDestination(m *mailbox.Message) error {
 	name := m.ReplyTo
 	if err := mailbox.CheckWord("the reply_to of a last will", name); err != nil {
 		return err
@@ -101,10 +101,10 @@ func (w *wills) checkHeir(m *mailbox.Message) error {
 }
 
 // show returns the connection's will, or else the latest for a mailbox.
-func (w *wills) show() []mailbox.Delivery {
+func (w *lastWills) show() []mailbox.Delivery {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for _, e := range []*estate{&w.connection, w.latest} {
+	for _, e := range []*willSlot{&w.connection, w.latest} {
 		if e != nil && e.will != nil {
 			return []mailbox.Delivery{{Message: e.will}}
 		}
@@ -112,17 +112,17 @@ func (w *wills) show() []mailbox.Delivery {
 	return nil
 }
 
-// abandoned does not wait for the router's call, so that the reply to an
-// abandon comes after the will.
-func (w *wills) abandoned(name string) {
+// abandoned puts the will of a mailbox that the client has abandoned. It does not
+// wait for the router's callback, so that the reply comes after the will.
+func (w *lastWills) abandoned(name string) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.gone(name)
 }
 
-// execute follows the close of the session. A mailbox that is still there has
-// passed to another connection, so its will is not due.
-func (w *wills) execute() {
+// putAll puts the wills that are due once the session has closed. A mailbox that
+// is still there has passed to another connection, so its will is not due.
+func (w *lastWills) putAll() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for name, e := range w.mailboxes {
@@ -136,14 +136,14 @@ func (w *wills) execute() {
 	w.put(&w.connection)
 }
 
-func (w *wills) gone(name string) {
+func (w *lastWills) gone(name string) {
 	if e := w.mailboxes[name]; e != nil {
 		delete(w.mailboxes, name)
 		w.put(e)
 	}
 }
 
-func (w *wills) put(e *estate) {
+func (w *lastWills) put(e *willSlot) {
 	if e.will == nil {
 		return
 	}

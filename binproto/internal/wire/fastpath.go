@@ -13,11 +13,11 @@ import (
 // that. Both are known here by their bytes, as the encoder writes them, and skip
 // the general decoder. Whatever differs, or is wrong, is left to it.
 const (
-	bareStart    = "\x81\xa4body"
-	putStart     = "\x82\xa4Name"
-	putMiddle    = "\xa8Messages\x91" + bareStart
-	receiptStart = "\x81\xaaMessageIds\x91\xd9\x24"
-	idBytes      = 36
+	bareStart     = "\x81\xa4body"
+	putStart      = "\x82\xa4Name"
+	putMiddle     = "\xa8Messages\x91" + bareStart
+	putReplyStart = "\x81\xaaMessageIds\x91\xd9\x24"
+	idBytes       = 36
 )
 
 var emptySize = new(mailbox.Message).Size()
@@ -31,7 +31,7 @@ func bareMessage(body []byte) mailbox.Delivery {
 	return mailbox.Delivery{Message: &mailbox.Message{Body: bytes.Clone(body)}}
 }
 
-func (d *Decoder) plainPut(f *Fields, expected Keys) bool {
+func (d *Decoder) fastPut(f *Fields, expected Keys) bool {
 	const keys = Name | Messages
 	rest, isPut := cutPrefix(d.data, putStart)
 	if !isPut || expected&keys != keys {
@@ -47,9 +47,9 @@ func (d *Decoder) plainPut(f *Fields, expected Keys) bool {
 	return true
 }
 
-func (d *Decoder) plainReceipt(f *Fields, expected Keys) bool {
-	text, isReceipt := cutPrefix(d.data, receiptStart)
-	if !isReceipt || expected&MessageIDs == 0 || len(text) != idBytes {
+func (d *Decoder) fastPutReply(f *Fields, expected Keys) bool {
+	text, isReply := cutPrefix(d.data, putReplyStart)
+	if !isReply || expected&MessageIDs == 0 || len(text) != idBytes {
 		return false
 	}
 	f.Has, f.IDTexts = MessageIDs, []string{string(text)}

@@ -8,9 +8,9 @@ import (
 	"github.com/lyra-mq/lyra/routing"
 )
 
-// polled is the messages that a tenant has polled and not settled, which Vega's
+// inFlight is the messages that a session has polled and not settled, which Vega's
 // stats request counts.
-type polled struct {
+type inFlight struct {
 	session *routing.Session
 
 	mu      sync.Mutex
@@ -18,7 +18,7 @@ type polled struct {
 	pruneAt int
 }
 
-func (p *polled) add(id mailbox.ID) {
+func (p *inFlight) add(id mailbox.ID) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.ids == nil {
@@ -29,13 +29,13 @@ func (p *polled) add(id mailbox.ID) {
 	}
 }
 
-func (p *polled) remove(id mailbox.ID) {
+func (p *inFlight) remove(id mailbox.ID) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.ids, id)
 }
 
-func (p *polled) count() int {
+func (p *inFlight) count() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.prune()
@@ -43,7 +43,7 @@ func (p *polled) count() int {
 }
 
 // prune forgets the messages of mailboxes that have been abandoned.
-func (p *polled) prune() {
+func (p *inFlight) prune() {
 	maps.DeleteFunc(p.ids, func(id mailbox.ID, _ bool) bool {
 		_, err := p.session.MailboxOf(id)
 		return err != nil
