@@ -32,6 +32,7 @@ func (c *connection) handle(line string) {
 		return
 	}
 	r, err := parseRequest(line)
+	c.in.unanswered = !r.confirm
 	answer := c.out.newReply(r.id, r.confirm)
 	answer.pins = uint32(len(line))
 	switch act := actions[r.action]; {

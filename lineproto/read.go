@@ -26,6 +26,8 @@ type lineReader struct {
 	loginBy time.Time
 	timed   bool   // the connection has a read deadline
 	release func() // frees the memory that was reserved for the last line, if it was long
+	// unanswered says that the last line asked for no confirmation.
+	unanswered bool
 }
 
 func newLineReader(ctx context.Context, conn net.Conn, limits mailbox.Limits) *lineReader {
@@ -71,6 +73,9 @@ func (r *lineReader) awaitLine(session *routing.Session) (err error) {
 	} else if r.timed {
 		err = r.setDeadline(time.Time{})
 	}
+	if r.unanswered {
+		quickAck(socketOf(r.conn))
+	}
 	if err == nil {
 		_, err = r.buffer.Peek(1)
 	}
@@ -104,6 +109,7 @@ func (r *lineReader) rest(session *routing.Session) (string, error) {
 	}
 	var line strings.Builder
 	for {
+		quickAck(socketOf(r.conn))
 		part, err := r.buffer.ReadSlice('\n')
 		line.Write(part)
 		switch {

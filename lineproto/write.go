@@ -48,7 +48,7 @@ func (o *output) run() {
 		closed := acking && o.connection.peerClosed()
 		err := o.write(text, batches)
 		if err == nil && (closed || acking && o.connection.hungUp.Load()) {
-			err = checkStillReading(o.connection.socket())
+			err = checkStillReading(socketOf(o.connection.conn))
 		}
 		for _, p := range batches {
 			p.written(err)
@@ -104,16 +104,17 @@ func (c *connection) flushOver(size int, b []byte) ([]byte, error) {
 
 func (p batch) ackedByWriting() bool { return !p.consumer.manualAck }
 
-func (c *connection) socket() net.Conn {
-	if secure, ok := c.conn.(*tls.Conn); ok {
+// socketOf returns the connection beneath TLS, or else conn itself.
+func socketOf(conn net.Conn) net.Conn {
+	if secure, ok := conn.(*tls.Conn); ok {
 		return secure.NetConn()
 	}
-	return c.conn
+	return conn
 }
 
 // peerClosed sees a hang-up that the reader has not come to, if the listener can tell.
 func (c *connection) peerClosed() bool {
-	socket, ok := c.socket().(interface{ PeerClosed() bool })
+	socket, ok := socketOf(c.conn).(interface{ PeerClosed() bool })
 	return ok && socket.PeerClosed()
 }
 

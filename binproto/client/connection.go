@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/lyra-mq/lyra/binproto/internal/mux"
+	"github.com/lyra-mq/lyra/binproto/internal/sockopt"
 	"github.com/lyra-mq/lyra/binproto/internal/wire"
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -65,9 +66,10 @@ var idleCalls = sync.Pool{New: func() any { return &call{replies: make(chan repl
 func connect(ctx context.Context, address string, options Options) (*connection, error) {
 	ctx, cancel := context.WithTimeout(ctx, replyTimeout)
 	defer cancel()
-	dial := new(net.Dialer).DialContext
+	dialer := sockopt.Dialer(keepAlive + replyTimeout)
+	dial := dialer.DialContext
 	if options.TLS != nil {
-		dial = (&tls.Dialer{Config: options.TLS}).DialContext
+		dial = (&tls.Dialer{NetDialer: dialer, Config: options.TLS}).DialContext
 	}
 	socket, err := dial(ctx, "tcp", address)
 	if err != nil {

@@ -34,8 +34,10 @@ type input struct {
 
 // Read reads from the stream under the request's deadline. Only in.buffer calls it.
 func (in *input) Read(p []byte) (int, error) {
-	if in.begun && in.deadline.IsZero() {
-		in.deadline = time.Now().Add(in.conn.server.limits.RequestTimeout)
+	if in.begun {
+		if in.raw.ExpectMore(); in.deadline.IsZero() {
+			in.deadline = time.Now().Add(in.conn.server.limits.RequestTimeout)
+		}
 	}
 	// The check comes second, because the deadline may have replaced the one by
 	// which a stopping agent interrupts the read.

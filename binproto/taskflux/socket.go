@@ -4,6 +4,8 @@ import (
 	"context"
 	"net"
 	"time"
+
+	"github.com/lyra-mq/lyra/binproto/internal/sockopt"
 )
 
 // stopGrace is how long a stopping agent tries to write a connection's last reply.
@@ -15,6 +17,8 @@ type socket struct {
 	ctx     context.Context
 	timeout time.Duration
 	broken  error // why a write failed
+	// unanswered says that something has been read since the last write.
+	unanswered bool
 }
 
 // interrupt is called when ctx ends.
@@ -48,10 +52,16 @@ func (s *socket) Read(p []byte) (int, error) {
 	if s.broken != nil {
 		return 0, net.ErrClosed
 	}
-	return s.Conn.Read(p)
+	if s.unanswered { // The .NET client writes a packet's marker and its fields apart.
+		sockopt.QuickAck(s.Conn)
+	}
+	n, err := s.Conn.Read(p)
+	s.unanswered = n > 0
+	return n, err
 }
 
 func (s *socket) Write(p []byte) (n int, err error) {
+	s.unanswered = false
 	n, s.broken = s.Conn.Write(p)
 	return n, s.broken
 }

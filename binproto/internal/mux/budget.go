@@ -61,6 +61,13 @@ func (a *account) remove(stream uint32, n int) {
 	a.budget.used.Add(-int64(n))
 }
 
+// holds reports whether a stream has unread bytes. Without a budget it is not known.
+func (a *account) holds(stream uint32) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.streams[stream] > 0
+}
+
 func (a *account) close() {
 	if a.budget == nil {
 		return

@@ -9,16 +9,19 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/lyra-mq/lyra/binproto/internal/sockopt"
 )
 
 // From yamux's specification.
 const (
-	headerBytes = 12
-	typeData    = 0
-	typePing    = 2
-	typeGoAway  = 3
-	flagSYN     = 1
-	window      = 256 << 10
+	headerBytes      = 12
+	typeData         = 0
+	typeWindowUpdate = 1
+	typePing         = 2
+	typeGoAway       = 3
+	flagSYN          = 1
+	window           = 256 << 10
 )
 
 const (
@@ -73,6 +76,11 @@ func (g *guard) Read(p []byte) (int, error) {
 }
 
 func (g *guard) read(p []byte) (int, error) {
+	// Nothing answers half a frame, or one that only opens a stream or widens its
+	// window, so no reply would carry the acknowledgement.
+	if g.midFrame() || g.in[1] == typeWindowUpdate {
+		sockopt.QuickAck(g.conn)
+	}
 	g.timeFrame()
 	n, err := g.conn.Read(p)
 	if errors.Is(err, os.ErrDeadlineExceeded) && !g.isClosed() {
@@ -84,6 +92,8 @@ func (g *guard) read(p []byte) (int, error) {
 	return n, err
 }
 
+func (g *guard) midFrame() bool { return g.inBytes > 0 || g.bodyLeft > 0 }
+
 func (g *guard) drop(reason string) error {
 	err := fmt.Errorf("%w: %s", ErrAbuse, reason)
 	g.abuse.Store(&err)
@@ -94,7 +104,7 @@ func (g *guard) drop(reason string) error {
 // cannot do that: yamux locks the stream while it waits for the rest.
 func (g *guard) timeFrame() {
 	var timed uint64
-	if g.inBytes > 0 || g.bodyLeft > 0 {
+	if g.midFrame() {
 		timed = g.frames + 1
 	}
 	if timed == g.timed {

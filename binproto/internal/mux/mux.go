@@ -1,7 +1,7 @@
 // Package mux is yamux, made safe to face a peer that does not play along. By
 // itself, yamux starts a goroutine for each ping, waits without a deadline for
 // the rest of a frame, buffers 256 KiB for each stream with no bound on the sum,
-// and lets waiting streams spin while a session ends. It imports nothing of Lyra's.
+// and lets waiting streams spin while a session ends. It imports only package sockopt.
 package mux
 
 import (

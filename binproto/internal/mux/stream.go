@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/yamux"
+
+	"github.com/lyra-mq/lyra/binproto/internal/sockopt"
 )
 
 // Stream is a yamux stream whose unread bytes count against the Budget.
@@ -99,6 +101,14 @@ func (s *Stream) Read(p []byte) (int, error) {
 		s.raw.Shrink()
 	}
 	return n, err
+}
+
+// ExpectMore says that the next Read is for the rest of a request. If that has yet
+// to come, the start is acknowledged at once: see sockopt.QuickAck.
+func (s *Stream) ExpectMore() {
+	if !s.guard.unread.holds(s.raw.StreamID()) {
+		sockopt.QuickAck(s.guard.conn)
+	}
 }
 
 // Finish closes our side, and drops what the peer sends until it closes its
