@@ -63,7 +63,7 @@ func (c *connection) serve() {
 		c.out.waitForSpace()
 		line, err := c.in.next(c.session)
 		if first && looksLikeHTTP(line) {
-			c.server.log.Warn("dropped an HTTP request on the line port", "client", c.conn.RemoteAddr().String())
+			c.server.refusals.warn("http-request", "dropped an HTTP request on the line port", "client", c.conn.RemoteAddr().String())
 			return
 		}
 		if err != nil {

@@ -36,7 +36,7 @@ func malformed(word, format string, args ...any) error {
 	return slug(mailbox.ErrInvalid.With(format, args...), word)
 }
 
-// report logs an error, and returns the ID to answer with.
+// report logs an error, at a bounded rate, and returns the ID to answer with.
 func (c *connection) report(requestID string, err error) string {
 	word, known := slugs[mailbox.CodeOf(err)]
 	if e, ok := errors.AsType[sluggedError](err); ok {
@@ -45,7 +45,7 @@ func (c *connection) report(requestID string, err error) string {
 		word = "internal-error"
 	}
 	id := fmt.Sprintf("%s-%06x", word, rand.Uint32N(1<<24))
-	c.server.log.Warn("a line request failed",
+	c.server.refusals.warn(word, "a line request failed",
 		"error_id", id, "request_id", requestID, "client", c.conn.RemoteAddr().String(), "error", err)
 	return id
 }

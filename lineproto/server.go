@@ -15,7 +15,7 @@ import (
 // Server serves any number of connections.
 type Server struct {
 	router    *routing.Router
-	log       *slog.Logger
+	refusals  refusalLog
 	published atomic.Uint64
 
 	// mu also makes a change to a queue and its notices one step, so that the
@@ -30,7 +30,7 @@ func NewServer(router *routing.Router, log *slog.Logger) *Server {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	s := &Server{router: router, log: log, connections: map[*connection]bool{}, consumers: map[string]map[*consumer]bool{}}
+	s := &Server{router: router, refusals: refusalLog{log: log}, connections: map[*connection]bool{}, consumers: map[string]map[*consumer]bool{}}
 	router.Watch(s.changed)
 	return s
 }

@@ -56,7 +56,7 @@ func (c *connection) serve(stopping context.Context) {
 
 	var streams sync.WaitGroup
 	if err := c.accept(&streams); errors.Is(err, mux.ErrAbuse) {
-		c.log.Warn(err.Error())
+		c.log.Warn("a native client broke a limit or the protocol", "error", err)
 	}
 	cancel()
 	c.mux.Close()

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/lyra-mq/lyra/binproto/internal/mux"
+	"github.com/lyra-mq/lyra/binproto/internal/ratelog"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing"
 )
@@ -59,7 +60,7 @@ func NewServer(router *routing.Router, log *slog.Logger) *Server {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	return &Server{router: router, limits: router.Limits(), log: log, unread: mux.Budget{Bytes: unreadBytes}}
+	return &Server{router: router, limits: router.Limits(), log: ratelog.New(log), unread: mux.Budget{Bytes: unreadBytes}}
 }
 
 // Refusal is what to write to a client that is over the limit on connections.

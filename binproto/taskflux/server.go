@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 
+	"github.com/lyra-mq/lyra/binproto/internal/ratelog"
 	"github.com/lyra-mq/lyra/routing"
 )
 
@@ -35,7 +36,7 @@ func NewServer(router *routing.Router, dialect Dialect, log *slog.Logger) *Serve
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	return &Server{router: router, dialect: dialect, log: log}
+	return &Server{router: router, dialect: dialect, log: ratelog.New(log)}
 }
 
 // ServeConn serves a connection until the client has sent all that it will,
