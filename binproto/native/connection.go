@@ -31,7 +31,8 @@ type connection struct {
 	login    routing.Login
 	session  atomic.Pointer[session] // nil until the login
 
-	streams, takes atomic.Int32
+	streams openStreams
+	takes   atomic.Int32
 	// answering is read-locked by each stream until its replies are written.
 	answering sync.RWMutex
 	// takeBudget bounds the bytes that are taken and not yet written, so that a
@@ -73,22 +74,22 @@ func (c *connection) accept(streams *sync.WaitGroup) error {
 		if err != nil {
 			return err
 		}
-		limit := int32(maxStreams)
+		limit := maxStreams
 		if c.session.Load() == nil {
 			limit = maxStreamsBeforeLogin
 		}
 		// A refused stream costs memory too, until the client closes it.
-		open := c.streams.Add(1)
+		open := c.streams.add()
 		if open > 2*limit {
 			return fmt.Errorf("%w: the client keeps opening streams over the limit of %d", mux.ErrAbuse, limit)
 		}
 		streams.Go(func() {
-			defer c.streams.Add(-1)
+			defer c.streams.remove()
 			defer raw.Finish()
 			defer c.recoverPanic()
 			var refusal error
 			if open > limit {
-				refusal = mailbox.ErrLimit.With("a connection has at most %d streams open, and %d before its login", maxStreams, maxStreamsBeforeLogin)
+				refusal = mailbox.ErrLimit.With("a connection has at most %d streams in use, and %d before its login", maxStreams, maxStreamsBeforeLogin)
 			}
 			c.answering.RLock()
 			defer c.answering.RUnlock()

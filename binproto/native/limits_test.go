@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"runtime"
 	"testing"
 	"time"
 
@@ -89,6 +90,30 @@ func TestStreamsAreBounded(t *testing.T) {
 		_, _ = p.mux.OpenStream()
 	}
 	nativetest.Until(t, "it is dropped", func() bool { return a.Connections() == 1 })
+}
+
+// Vega's client leaves the stream of each stats request open.
+func TestAnsweredStreamsDoNotCountAndTheOldestAreClosed(t *testing.T) {
+	_, p := startWithJobs(t)
+	before := runtime.NumGoroutine()
+	var streams []*stream
+	for call := range 3500 {
+		s := p.open()
+		s.send(13, 0, nil)
+		if r := s.reply(); r.typ != 14 {
+			t.Fatalf("call %d got %+v", call+1, r)
+		}
+		streams = append(streams, s)
+	}
+	streams[0].wantEnd()
+	recent := streams[len(streams)-1000]
+	if recent.send(3, 0, jobs); recent.reply().typ != 1 {
+		t.Error("a recent stream cannot be used again")
+	}
+	nativetest.Until(t, "the closed streams are freed", func() bool {
+		p.must(13, nil)
+		return runtime.NumGoroutine() < before+1100
+	})
 }
 
 func TestTakesAreBounded(t *testing.T) {

@@ -16,8 +16,10 @@ import (
 )
 
 const (
-	// maxStreams is for each connection. Vega's client opens one for each request.
-	maxStreams = 1024
+	// maxStreams bounds a connection's busy streams, and maxIdleStreams its idle
+	// ones: see openStreams. Vega's client opens a stream for each request.
+	maxStreams     = 1024
+	maxIdleStreams = 1024
 	// maxTakes bounds a connection's takes and consumes, each of which is a goroutine.
 	maxTakes = 4096
 	// unreadBytes bounds what yamux buffers for all connections.

@@ -2,7 +2,9 @@ package native
 
 import (
 	"bufio"
+	"container/list"
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -22,6 +24,13 @@ type stream struct {
 	cancel context.CancelFunc
 	// unanswered counts the requests that are started and not yet answered.
 	unanswered sync.WaitGroup
+
+	// pipelined says that the stream has carried one of Lyra's requests, which may
+	// be under way while the next is awaited. Such a stream is never idle.
+	pipelined bool
+	// mayIdle says that the stream is idle until its next request begins.
+	mayIdle bool
+	idle    *list.Element // its place in conn.streams, which guards it
 
 	mu     sync.Mutex
 	takers map[uint32]*taker
@@ -65,10 +74,33 @@ func (s *stream) serve(refusal error) {
 	_ = s.out.Flush()
 }
 
+// header waits for the start of the next request.
+func (s *stream) header() (wire.Header, error) {
+	if !s.mayIdle {
+		return s.in.header()
+	}
+	if evicted := s.conn.streams.setIdle(s); evicted != nil {
+		go evicted.drop()
+	}
+	h, err := s.in.header()
+	if !s.conn.streams.setBusy(s) {
+		return h, errEvicted // The request is not served, since no reply could be written.
+	}
+	return h, err
+}
+
+var errEvicted = errors.New("the stream was idle for too long")
+
+// drop closes an idle stream, once its last reply is written.
+func (s *stream) drop() {
+	_ = s.out.Flush()
+	s.raw.Drop()
+}
+
 // next serves one request, and reports whether there may be another.
 func (s *stream) next(r *request, refusal error) bool {
 	var err error
-	if r.Header, err = s.in.header(); err != nil {
+	if r.Header, err = s.header(); err != nil {
 		return false
 	}
 	if refusal != nil {
@@ -76,6 +108,8 @@ func (s *stream) next(r *request, refusal error) bool {
 		return false
 	}
 	r.session = s.conn.session.Load()
+	s.pipelined = s.pipelined || !r.Type.IsVega()
+	s.mayIdle = r.session != nil && !s.pipelined
 	k, known := kinds[r.Type]
 	inSync := false
 	if known {

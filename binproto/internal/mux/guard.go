@@ -20,6 +20,7 @@ const (
 	typeWindowUpdate = 1
 	typePing         = 2
 	typeGoAway       = 3
+	flagRST          = 8
 	flagSYN          = 1
 	window           = 256 << 10
 )
@@ -65,6 +66,10 @@ type guard struct {
 
 	mu     sync.Mutex
 	closed bool
+	// resets has frames that yamux is to read as if the peer had sent them: see Stream.Drop.
+	resets []byte
+	// resetting says that resets is not empty, and spares each read the lock.
+	resetting atomic.Bool
 }
 
 func (g *guard) Read(p []byte) (int, error) {
@@ -76,6 +81,9 @@ func (g *guard) Read(p []byte) (int, error) {
 }
 
 func (g *guard) read(p []byte) (int, error) {
+	if g.resetting.Load() && !g.midFrame() {
+		return g.readResets(p), nil
+	}
 	// Nothing answers half a frame, or one that only opens a stream or widens its
 	// window, so no reply would carry the acknowledgement.
 	if g.midFrame() || g.in[1] == typeWindowUpdate {
@@ -90,6 +98,25 @@ func (g *guard) read(p []byte) (int, error) {
 		return 0, g.drop(reason)
 	}
 	return n, err
+}
+
+// reset has yamux forget a stream, once it is between two of the peer's frames.
+func (g *guard) reset(stream uint32) {
+	frame := header{0, typeWindowUpdate, 0, flagRST}
+	binary.BigEndian.PutUint32(frame[4:], stream)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.resets = append(g.resets, frame[:]...)
+	g.resetting.Store(true)
+}
+
+func (g *guard) readResets(p []byte) int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	n := copy(p, g.resets)
+	g.resets = g.resets[n:]
+	g.resetting.Store(len(g.resets) > 0)
+	return n
 }
 
 func (g *guard) midFrame() bool { return g.inBytes > 0 || g.bodyLeft > 0 }

@@ -111,6 +111,14 @@ func (s *Stream) ExpectMore() {
 	}
 }
 
+// Drop closes our side, and frees the stream without waiting for the peer to close
+// its own. yamux has no call for that, so it is shown a reset from the peer. Reads
+// fail from then on, which is after the session has next received something.
+func (s *Stream) Drop() {
+	_ = s.raw.Close()
+	s.guard.reset(s.raw.StreamID())
+}
+
 // Finish closes our side, and drops what the peer sends until it closes its
 // own: a peer that writes a whole request before it reads would else be stuck.
 func (s *Stream) Finish() {
