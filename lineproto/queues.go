@@ -3,12 +3,14 @@ package lineproto
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing"
+	"github.com/lyra-mq/lyra/routing/access"
 )
 
 // maxConsumers bounds one connection's consumers, each of which may keep
@@ -38,22 +40,18 @@ func (c *connection) addConsumer(r request, a consumeArguments, old *consumer, a
 	s := c.server
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	rebound, err := c.bind(a.queue, a.events)
-	if err != nil {
-		return err
-	}
-	reset, err := c.setDeleteUnused(a.queue, a.deleteUnused)
+	rebound, reset, err := c.prepareQueue(a)
 	if err != nil {
 		return err
 	}
 	k := newConsumer(c, strings.Clone(r.id), a)
 	if rebound || reset {
-		notice := c.describe(a.queue)
-		s.notify(a.queue, notice, old)
-		// A consumer that named all the events knows them.
-		if reset || len(a.events.Add) > 0 {
-			k.notify(notice)
-		}
+		s.notify(a.queue, c.describe(a.queue), old)
+	}
+	// A consumer that named all the events knows them. After --add, even one that
+	// changed nothing, MQKS's client needs the update to consume again when it reconnects.
+	if reset || len(a.events.Add) > 0 {
+		k.notify(c.describe(a.queue))
 	}
 	if r.confirm {
 		answer.holdBack(k)
@@ -64,6 +62,46 @@ func (c *connection) addConsumer(r request, a consumeArguments, old *consumer, a
 	c.pipeline.Flush(a.queue, func(err error) { answer.settled(cmp.Or(k.started(), err)) })
 	return nil
 }
+
+// prepareQueue brings a queue in line with the arguments of a consume, and reports
+// whether that changed its events, and its delete-when-unused setting.
+func (c *connection) prepareQueue(a consumeArguments) (rebound, reset bool, err error) {
+	if refusal := c.session.Check(access.Take, a.queue); refusal != nil {
+		return false, false, c.checkUnchanged(a, refusal)
+	}
+	if rebound, err = c.bind(a.queue, a.events); err == nil {
+		reset, err = c.setDeleteUnused(a.queue, a.deleteUnused)
+	}
+	return rebound, reset, err
+}
+
+// checkUnchanged checks the consume of a user who may not manage the queue. It may
+// repeat what is so already, as a client does after an update. Arguments that would
+// change the queue get the refusal.
+func (c *connection) checkUnchanged(a consumeArguments, refusal error) error {
+	if err := c.session.Check(access.Consume, a.queue); err != nil {
+		return err
+	}
+	stats, err := c.session.Stats(a.queue)
+	if err != nil {
+		return err
+	}
+	bound, _, err := c.session.Bindings(a.queue)
+	if err != nil {
+		return err
+	}
+	wanted := slices.Concat(a.events.With, a.events.Add)
+	if !a.events.Replace {
+		wanted = append(wanted, bound...)
+	}
+	slices.Sort(wanted)
+	if !slices.Equal(slices.Compact(wanted), bound) || a.deleteUnused != nil && !sameDuration(a.deleteUnused, stats.Settings.DeleteWhenUnused) {
+		return refusal
+	}
+	return nil
+}
+
+func sameDuration(a, b *time.Duration) bool { return a == b || a != nil && b != nil && *a == *b }
 
 // bind makes a queue if it is missing, and changes its events.
 func (c *connection) bind(queue string, change routing.Rebinding) (changed bool, err error) {
@@ -78,7 +116,7 @@ func (c *connection) bind(queue string, change routing.Rebinding) (changed bool,
 
 func (c *connection) setDeleteUnused(queue string, after *time.Duration) (changed bool, err error) {
 	stats, err := c.session.Stats(queue)
-	if old := stats.Settings.DeleteWhenUnused; err != nil || old == after || old != nil && after != nil && *old == *after {
+	if err != nil || sameDuration(stats.Settings.DeleteWhenUnused, after) {
 		return false, err
 	}
 	return true, c.pipeline.Configure(queue, func(s *mailbox.Settings) error {
