@@ -20,6 +20,7 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		FS:                          logFS{s.opts.FS, s},
 		FormatMajorVersion:          pebbleFormat,
 		Logger:                      pebbleLog{s},
+		MaxOpenFiles:                s.opts.MaxOpenFiles,
 		CacheSize:                   cacheBytes,
 		MemTableSize:                memTableBytes,
 		MemTableStopWritesThreshold: 4,

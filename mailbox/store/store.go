@@ -25,7 +25,9 @@ type Options struct {
 	Dir string
 	// MinFreeDisk is the number of free bytes below which CheckRoom refuses.
 	MinFreeDisk uint64
-	Log         *slog.Logger
+	// MaxOpenFiles is about the most files that the database keeps open. 0 means 1,000.
+	MaxOpenFiles int
+	Log          *slog.Logger
 	// Failed is called once, after a write or sync error or on finding damage.
 	// The store confirms nothing more, and the process should exit.
 	Failed func(error)
