@@ -1,25 +1,26 @@
-package cluster
+package outbox
 
 import (
 	"time"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/wire"
 )
 
 // settle acts on the other agent's answer to a shipment.
-func (k *courier) settle(r *result) {
+func (k *courier) settle(r *wire.Result) {
 	f := k.flights[r.Serial]
 	if f == nil || len(r.Fresh) > len(f.batches) {
 		return // it was given up on
 	}
 	o := f.outbox
 	k.answered = max(k.answered, f.serial)
-	if k.progress, k.silences = time.Now(), 0; o.inFlight[0] != f { // the result before it was lost, or is late
+	if k.progress, k.timeouts = time.Now(), 0; o.inFlight[0] != f { // the result before it was lost, or is late
 		k.rewind(o)
 		return
 	}
-	k.land(o)
+	k.removeFlight(o)
 	if stored := f.batches[:len(r.Fresh)]; len(stored) > 0 {
 		k.confirm(o, stored, r)
 	}
@@ -30,7 +31,7 @@ func (k *courier) settle(r *result) {
 		k.retire(o) // it is empty, with no need to look
 		return
 	}
-	k.poke(o)
+	k.schedule(o)
 }
 
 func (k *courier) isNewest(o *outbox, id mailbox.ID) bool {
@@ -40,7 +41,7 @@ func (k *courier) isNewest(o *outbox, id mailbox.ID) bool {
 }
 
 // confirm answers the producers of batches that the other agent has on its disk.
-func (k *courier) confirm(o *outbox, stored []batch, r *result) {
+func (k *courier) confirm(o *outbox, stored []batch, r *wire.Result) {
 	last := stored[len(stored)-1].last()
 	waiters, packed := k.waitersThrough(o, last), r.IDs
 	for i, b := range stored {
@@ -65,14 +66,14 @@ func (k *courier) confirm(o *outbox, stored []batch, r *result) {
 	}
 	// If a crash undoes this, the batches are sent again and found stored.
 	o.mailbox.RemoveThrough(last, nil)
-	o.careful, o.setbacks = false, 0
+	o.probing, o.failures = false, 0
 }
 
 // refused deals with the first batch of an outbox. It waits for the disk: were a
 // crash to bring the batch back after later ones, it would pass for stored.
 func (k *courier) refused(o *outbox, b batch, why *mailbox.Error) {
 	if why == nil || why.Code == mailbox.ErrUnavailable {
-		k.putOff(o)
+		k.retryLater(o)
 		return
 	}
 	if waiters := k.waitersThrough(o, b.last()); len(waiters) > 0 {
@@ -87,15 +88,15 @@ func (k *courier) refused(o *outbox, b batch, why *mailbox.Error) {
 	}
 	switch why.Code {
 	case mailbox.ErrNoMailbox, mailbox.ErrTooLarge, mailbox.ErrKeyRange, mailbox.ErrDuplicate, mailbox.ErrInvalid:
-		k.giveUp(o, b, why)
+		k.moveToUndeliverable(o, b, why)
 	case mailbox.ErrFull:
 		if len(b) > 1 && int64(len(b)) > why.Max { // it would not fit an empty mailbox
-			k.giveUp(o, b, why)
+			k.moveToUndeliverable(o, b, why)
 		} else {
-			k.putOff(o)
+			k.retryLater(o)
 		}
 	default:
-		k.putOff(o)
+		k.retryLater(o)
 	}
 }
 

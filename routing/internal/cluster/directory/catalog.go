@@ -1,11 +1,11 @@
-package cluster
+package directory
 
 import (
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
+	"github.com/lyra-mq/lyra/routing/internal/cluster/wire"
 	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
@@ -19,7 +19,7 @@ type Catalog struct {
 	mu      sync.Mutex
 	keys    map[string]struct{}
 	version uint64
-	recent  []change // lead up to version
+	recent  []wire.Change // lead up to version
 	touched chan struct{}
 }
 
@@ -49,18 +49,18 @@ func parseKey(key string) (name string, filter topics.Filter, isBinding bool) {
 // SetMailbox records that a mailbox is there, or is gone.
 func (c *Catalog) SetMailbox(name string, present bool) {
 	if c != nil {
-		c.set(change{Key: mailboxKind + name, Gone: !present})
+		c.set(wire.Change{Key: mailboxKind + name, Gone: !present})
 	}
 }
 
 // SetBinding records that a binding is there, or is gone.
 func (c *Catalog) SetBinding(name string, f topics.Filter, present bool) {
 	if c != nil {
-		c.set(change{Key: bindingKind + name + " " + f.Key(), Gone: !present})
+		c.set(wire.Change{Key: bindingKind + name + " " + f.Key(), Gone: !present})
 	}
 }
 
-func (c *Catalog) set(ch change) {
+func (c *Catalog) set(ch wire.Change) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if delete(c.keys, ch.Key); !ch.Gone {
@@ -73,11 +73,10 @@ func (c *Catalog) set(ch change) {
 	c.touch()
 }
 
-func (c *Catalog) touch() { signal(c.touched) }
-
-func signal(ch chan struct{}) {
+// touch wakes the announcer.
+func (c *Catalog) touch() {
 	select {
-	case ch <- struct{}{}:
+	case c.touched <- struct{}{}:
 	default:
 	}
 }
@@ -89,61 +88,23 @@ func (c *Catalog) current() uint64 {
 }
 
 // since returns the changes after a version, if they are still kept.
-func (c *Catalog) since(version uint64) (n *news, complete bool) {
+func (c *Catalog) since(version uint64) (u *wire.Update, complete bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	n = &news{Version: c.version}
+	u = &wire.Update{Version: c.version}
 	if behind := c.version - version; behind <= uint64(len(c.recent)) {
-		n.Changes = slices.Clone(c.recent[len(c.recent)-int(behind):])
-		return n, true
+		u.Changes = slices.Clone(c.recent[len(c.recent)-int(behind):])
+		return u, true
 	}
-	return n, false
+	return u, false
 }
 
-func (c *Catalog) whole() *news {
+func (c *Catalog) whole() *wire.Update {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	n := &news{Version: c.version, Whole: true, Changes: make([]change, 0, len(c.keys))}
+	u := &wire.Update{Version: c.version, Whole: true, Changes: make([]wire.Change, 0, len(c.keys))}
 	for key := range c.keys {
-		n.Changes = append(n.Changes, change{Key: key})
+		u.Changes = append(u.Changes, wire.Change{Key: key})
 	}
-	return n
-}
-
-const (
-	// datagramChanges leaves room in a datagram for the largest card.
-	datagramChanges = 700
-	// repeatAfter is when the version is told once more, in case a datagram was lost.
-	repeatAfter = 400 * time.Millisecond
-	// paceEach is the pause after an announcement, for each agent told. Changes
-	// made meanwhile share the next one, so the rate of datagrams has a bound.
-	paceEach = 200 * time.Microsecond
-)
-
-// announce tells every live agent of each change, directly. Passing it from
-// agent to agent would take more datagrams and most of a second, in which a
-// publish would miss a new binding.
-func (c *Cluster) announce() {
-	var repeat <-chan time.Time
-	for told := c.Catalog.current(); ; {
-		select {
-		case <-c.Catalog.touched:
-			repeat = time.After(repeatAfter)
-		case <-repeat:
-		case <-c.ctx.Done():
-			return
-		}
-		n, _ := c.Catalog.since(told)
-		told, n.Digest = n.Version, c.Shared.Digest()
-		size := 0
-		for _, ch := range n.Changes {
-			size += len(ch.Key) + 5
-		}
-		if size > datagramChanges {
-			n.Changes = nil // they will fetch
-		}
-		agents := c.directory.cards(true)
-		c.tell(n, agents...)
-		time.Sleep(time.Duration(len(agents)) * paceEach)
-	}
+	return u
 }

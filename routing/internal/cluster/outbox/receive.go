@@ -1,4 +1,4 @@
-package cluster
+package outbox
 
 import (
 	"errors"
@@ -6,18 +6,19 @@ import (
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/wire"
 )
 
-// receive stores a shipment, and answers once all of it is synced or refused.
+// Receive stores a shipment, and answers once all of it is synced or refused.
 // The mailbox stores each batch with its position, and takes none out of turn,
 // so a batch is stored once and in order however often it is sent.
-func (c *Cluster) receive(from string, s *shipment) {
-	arrivals, err := parseBatches(s.Batches)
-	m := c.Registry.Lookup(s.Mailbox)
-	if m == nil || mailbox.IsSystem(s.Mailbox) && s.Mailbox != mailbox.Default {
-		err = mailbox.ErrNoMailbox.With("%q is not declared on agent %q", s.Mailbox, c.Name)
+func (s *Set) Receive(from wire.Member, shipment *wire.Shipment) {
+	arrivals, err := parseBatches(shipment.Batches)
+	m := s.Find(shipment.Mailbox)
+	if m == nil || mailbox.IsSystem(shipment.Mailbox) && shipment.Mailbox != mailbox.Default {
+		err = mailbox.ErrNoMailbox.With("%q is not declared on agent %q", shipment.Mailbox, s.Node.Self().Name)
 	}
-	in := &intake{cluster: c, from: from, serial: s.Serial}
+	in := &incoming{set: s, from: from, serial: shipment.Serial}
 	if err != nil {
 		in.outcomes = []outcome{{err: err}}
 		in.answer()
@@ -26,27 +27,27 @@ func (c *Cluster) receive(from string, s *shipment) {
 
 	in.outcomes = make([]outcome, len(arrivals))
 	in.missing.Store(int64(len(arrivals)))
-	after := s.After
+	after := shipment.After
 	for i, a := range arrivals {
 		done := func(ids []mailbox.ID, err error) {
 			if in.outcomes[i] = (outcome{ids, err}); in.missing.Add(-1) == 0 {
 				in.answer()
 			}
 		}
-		if _, err := c.Limits.CheckBatch(a.messages); err != nil { // this agent's may be lower
+		if _, err := s.Limits.CheckBatch(a.messages); err != nil { // this agent's may be lower
 			done(nil, err)
 		} else {
-			from := &actors.Position{Stream: s.Stream, After: after, Last: a.position}
+			from := &actors.Position{Stream: shipment.Stream, After: after, Last: a.position}
 			m.Put(actors.Put{Messages: a.messages, SkipDuplicates: !a.transit.RefuseDuplicates, From: from}, done)
 		}
 		after = a.position
 	}
 }
 
-// intake is a shipment that is being stored.
-type intake struct {
-	cluster  *Cluster
-	from     string
+// incoming is a shipment that is being stored.
+type incoming struct {
+	set      *Set
+	from     wire.Member
 	serial   uint64
 	outcomes []outcome
 	missing  atomic.Int64
@@ -57,9 +58,8 @@ type outcome struct {
 	err error
 }
 
-func (in *intake) answer() {
-	c := in.cluster
-	r := &result{Serial: in.serial, IDs: make([]byte, 0, len(in.outcomes)*len(mailbox.ID{}))}
+func (in *incoming) answer() {
+	r := &wire.Result{Serial: in.serial, IDs: make([]byte, 0, len(in.outcomes)*len(mailbox.ID{}))}
 	for _, o := range in.outcomes {
 		if errors.Is(o.err, actors.ErrStoredBefore) {
 			r.Fresh = append(r.Fresh, 0)
@@ -76,8 +76,6 @@ func (in *intake) answer() {
 			r.IDs = append(r.IDs, id[:]...)
 		}
 	}
-	c.received.Add(uint64(len(r.IDs) / len(mailbox.ID{})))
-	if to, state := c.directory.reach(in.from); state != "" {
-		c.transport.send(to, &envelope{From: c.self, To: in.from, Result: r})
-	}
+	in.set.received.Add(uint64(len(r.IDs) / len(mailbox.ID{})))
+	in.set.Node.Reply(in.from, &wire.Envelope{Result: r})
 }

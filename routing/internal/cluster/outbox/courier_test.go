@@ -1,7 +1,6 @@
-package cluster
+package outbox
 
 import (
-	"context"
 	"log/slog"
 	"testing"
 	"time"
@@ -9,6 +8,10 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/directory"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/membership"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/wire"
+	"github.com/lyra-mq/lyra/routing/internal/shared"
 )
 
 // These are the moments that the tests with whole agents, in cmd/lyrad, cannot aim at.
@@ -24,33 +27,37 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// unplugged is a cluster without ports, which knows one agent, "other", as dead.
-func unplugged(t *testing.T) *Cluster {
+// offline is a Set whose node has no ports, and knows one agent, "other", as dead.
+func offline(t *testing.T) *Set {
 	disk := must(store.Open(store.Options{Dir: t.TempDir()}))
-	c := &Cluster{
-		Config:    Config{Store: disk, Registry: must(actors.Start(disk, mailbox.DefaultLimits(), quiet))},
-		directory: must(loadDirectory(disk)), couriers: map[string]*courier{},
+	b := disk.NewBatch()
+	b.SetRow(store.Peers, "other", []byte(`{"identity":"other","name":"other"}`))
+	if err := disk.Sync(b); err != nil {
+		t.Fatal(err)
 	}
-	c.ctx, c.stop = context.WithCancel(context.Background())
-	c.directory.update(&peer{}, card{Identity: "other"}, Dead)
+	sharedMap := must(shared.Load(disk))
+	node := must(membership.New(membership.Config{Key: []byte("a secret for the tests"), Store: disk, Shared: sharedMap, Log: quiet}))
+	s := New(Config{
+		Node: node, Directory: must(directory.Load(node, directory.NewCatalog(), sharedMap, disk, quiet)),
+		Registry: must(actors.Start(disk, mailbox.DefaultLimits(), quiet)), Limits: mailbox.DefaultLimits(), Log: quiet,
+	})
 	t.Cleanup(func() {
-		c.stop()
-		c.workers.Wait()
-		c.Registry.Close()
+		s.Close()
+		s.Registry.Close()
 		if err := disk.Close(); err != nil {
 			t.Error(err)
 		}
 	})
-	return c
+	return s
 }
 
 // From the second put on, the outbox is in the courier's queue already.
 func TestAPutIsAnsweredIfItsAgentDiesDuringTheSync(t *testing.T) {
-	c := unplugged(t)
+	s := offline(t)
 	for i := range 3 {
-		time.Sleep(2 * watchEvery) // or the courier's watch would wake it
+		time.Sleep(2 * checkEvery) // or the courier's timer would wake it
 		answer := make(chan bool, 1)
-		c.Put(Route{Agent: "other", Mailbox: "jobs", Alive: true}, actors.Put{Messages: []*mailbox.Message{{}}}, "", func() {},
+		s.Put(directory.Route{Agent: "other", Mailbox: "jobs", Alive: true}, actors.Put{Messages: []*mailbox.Message{{}}}, "", func() {},
 			func(_ []mailbox.ID, queued bool, err error) { answer <- queued && err == nil })
 		select {
 		case queued := <-answer:
@@ -65,12 +72,12 @@ func TestAPutIsAnsweredIfItsAgentDiesDuringTheSync(t *testing.T) {
 
 func TestASlowLinkGetsLongerAfterEachSilence(t *testing.T) {
 	k, o := &courier{flights: map[uint64]*flight{}}, &outbox{}
-	const roundTrip = 10 * silenceLimit
+	const roundTrip = 10 * resultTimeout
 	resends := 0
 	for ; resends < 100; resends++ {
 		f := &flight{outbox: o}
 		k.flights[f.serial], o.inFlight, k.progress = f, []*flight{f}, time.Now().Add(-roundTrip)
-		if k.watchTime(); len(k.flights) > 0 {
+		if k.checkTimeouts(); len(k.flights) > 0 {
 			break
 		}
 	}
@@ -88,9 +95,9 @@ func TestALostResultIsNoticedWhileOtherOutboxesGetTheirs(t *testing.T) {
 		return f.outbox
 	}
 	lost, overtaken, _, behind := send(time.Hour), send(-time.Hour), send(0), send(time.Hour)
-	k.settle(&result{Serial: 3})
+	k.settle(&wire.Result{Serial: 3})
 	k.progress = time.Now().Add(time.Hour) // results keep coming, however slowly the test runs
-	if k.watchTime(); len(lost.inFlight) > 0 || !lost.queued {
+	if k.checkTimeouts(); len(lost.inFlight) > 0 || !lost.queued {
 		t.Error("the lost shipment is not sent again")
 	}
 	if len(overtaken.inFlight) == 0 || len(behind.inFlight) == 0 {
@@ -99,11 +106,11 @@ func TestALostResultIsNoticedWhileOtherOutboxesGetTheirs(t *testing.T) {
 }
 
 func TestResumingKeepsAnOutboxThatIsInUse(t *testing.T) {
-	c := unplugged(t)
-	route := Route{Agent: "other", Mailbox: "jobs"}
-	_, before, _ := c.outboxFor(route)
-	c.resumeOutboxes()
-	if _, after, err := c.outboxFor(route); after != before || err != nil {
+	s := offline(t)
+	route := directory.Route{Agent: "other", Mailbox: "jobs"}
+	_, before, _ := s.outboxFor(route)
+	s.Resume()
+	if _, after, err := s.outboxFor(route); after != before || err != nil {
 		t.Errorf("the outbox has a second reader: %v", err)
 	}
 }

@@ -1,4 +1,4 @@
-package cluster
+package membership
 
 import (
 	"crypto/ed25519"

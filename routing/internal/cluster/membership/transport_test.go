@@ -1,4 +1,4 @@
-package cluster
+package membership
 
 import (
 	"net"
@@ -6,14 +6,17 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/lyra-mq/lyra/routing/internal/cluster/throttle"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/wire"
 )
 
 // Only one test of a process can start a transport: that sets gRPC's global logger.
 func TestADroppedLinkIsNotDialled(t *testing.T) {
-	listen := func() (*net.TCPListener, link) {
+	listen := func() (*net.TCPListener, Link) {
 		l := must(net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}))
 		t.Cleanup(func() { _ = l.Close() })
-		return l, newLink(card{Peer: l.Addr().String()}, 0)
+		return l, newLink(wire.Member{Peer: l.Addr().String()}, 0)
 	}
 	accepts := func(l *net.TCPListener, within time.Duration) bool {
 		_ = l.SetDeadline(time.Now().Add(within))
@@ -25,23 +28,23 @@ func TestADroppedLinkIsNotDialled(t *testing.T) {
 
 	asked := make(chan struct{})
 	tell := sync.OnceFunc(func() { close(asked) })
-	tr := newTransport(newNag(quiet))
-	err := tr.listen(netip.MustParseAddrPort("127.0.0.1:0"), must(deriveKeys([]byte("a secret for the tests"))), func(l link) bool {
+	tr := newTransport(quiet, throttle.New(quiet))
+	err := tr.listen(netip.MustParseAddrPort("127.0.0.1:0"), must(deriveKeys([]byte("a secret for the tests"))), func(l Link) bool {
 		tell()
 		return l == current
-	})
+	}, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer tr.close()
 
-	tr.send(dropped, &envelope{})
+	tr.send(dropped, &wire.Envelope{})
 	select {
 	case <-asked:
 	case <-time.After(patience):
 		t.Fatal("the transport did not ask whether the link is in use")
 	}
-	if tr.send(current, &envelope{}); !accepts(newPort, patience) {
+	if tr.send(current, &wire.Envelope{}); !accepts(newPort, patience) {
 		t.Error("the current link was not dialled")
 	}
 	if accepts(oldPort, 50*time.Millisecond) {

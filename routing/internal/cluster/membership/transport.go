@@ -1,10 +1,10 @@
-package cluster
+package membership
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
+	"log/slog"
 	"math"
 	"net"
 	"net/netip"
@@ -15,13 +15,14 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 	"github.com/asynkron/protoactor-go/remote"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/throttle"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/wire"
 )
 
 const (
@@ -37,59 +38,59 @@ const (
 // Proto.Actor remote. It has an actor system of its own, because starting a
 // remote changes its system's address under the actors that run there.
 type transport struct {
-	system *actor.ActorSystem
-	remote *remote.Remote
-	nag    *nag
-	ctx    context.Context // of outgoing connections
-	cancel context.CancelFunc
+	system   *actor.ActorSystem
+	remote   *remote.Remote
+	warnings *throttle.Log
+	ctx      context.Context // of outgoing connections
+	cancel   context.CancelFunc
 }
 
-func newTransport(n *nag) *transport {
-	t := &transport{system: actors.NewSystem(n.log), nag: n}
+func newTransport(log *slog.Logger, warnings *throttle.Log) *transport {
+	t := &transport{system: actors.NewSystem(log), warnings: warnings}
 	t.ctx, t.cancel = context.WithCancel(context.Background())
 	return t
 }
 
-// link names a connection to another agent: a label, a slash and its address.
+// Link names a connection to another agent: a label, a slash and its address.
 //
 // Proto.Actor keeps one endpoint for each address. After a failed dial that
 // endpoint sleeps for 2 s, drops what it was sent, and then removes whatever
 // endpoint has its address. A new label gives a new endpoint, at once and out
 // of the old one's reach.
-type link string
+type Link string
 
-func newLink(to card, generation int) link {
-	return link(fmt.Sprintf("%x.%d/%s", to.Boot, generation, to.Peer))
+func newLink(to wire.Member, generation int) Link {
+	return Link(fmt.Sprintf("%x.%d/%s", to.Boot, generation, to.Peer))
 }
 
-func (t *transport) send(to link, e *envelope) {
+func (t *transport) send(to Link, e *wire.Envelope) {
 	if t.ctx.Err() == nil {
-		t.remote.SendMessage(actor.NewPID(string(to), routerName), nil, wrapperspb.Bytes(encode(e)), nil, -1)
+		t.remote.SendMessage(actor.NewPID(string(to), routerName), nil, wrapperspb.Bytes(wire.Encode(e)), nil, -1)
 	}
 }
 
-func (t *transport) drop(l link) {
+func (t *transport) drop(l Link) {
 	t.system.EventStream.Publish(&remote.EndpointTerminatedEvent{Address: string(l)})
 }
 
-func (t *transport) spawnRouter(r actor.Actor, lost func(address string)) (*actor.PID, error) {
+func (t *transport) spawnRouter(r actor.Actor, lost func(Link)) (*actor.PID, error) {
 	t.system.EventStream.Subscribe(func(event any) {
 		if e, ok := event.(*remote.EndpointTerminatedEvent); ok {
-			lost(e.Address)
+			lost(Link(e.Address))
 		}
 	})
 	root := t.system.Root.Copy().WithGuardian(actor.NewRestartingStrategy())
 	return root.SpawnNamed(actor.PropsFromProducer(func() actor.Actor { return r }), routerName)
 }
 
-func (t *transport) listen(address netip.AddrPort, k keys, inUse func(link) bool) (err error) {
+func (t *transport) listen(address netip.AddrPort, k keys, inUse func(Link) bool, serveStream func(net.Conn)) (err error) {
 	host := strings.TrimSuffix(address.String(), fmt.Sprintf(":%d", address.Port())) // IPv6 keeps its brackets
 	config := remote.Configure(host, int(address.Port()))
 	// One envelope to a gRPC message, or a thousand large ones would pass any limit.
 	config.EndpointWriterBatchSize = 1
 	config.EndpointWriterQueueSize = 16 // only its first size; the default takes 16 MB a peer
 	config.MaxRetryCount = 1
-	secure := loggedTLS{credentials.NewTLS(k.tls), t.nag}
+	secure := newPeerTLS(k, t.warnings, serveStream)
 	config.ServerOptions = []grpc.ServerOption{
 		grpc.Creds(secure), grpc.ForceServerCodecV2(plainCodec{}),
 		grpc.ConnectionTimeout(handshakeTimeout),
@@ -108,7 +109,7 @@ func (t *transport) listen(address netip.AddrPort, k keys, inUse func(link) bool
 		grpc.WithAuthority("lyra"),
 		grpc.WithContextDialer(func(ctx context.Context, l string) (net.Conn, error) {
 			// An endpoint that connects after it was dropped brings a successor to life, for ever.
-			if !inUse(link(l)) {
+			if !inUse(Link(l)) {
 				return nil, net.ErrClosed
 			}
 			_, to, _ := strings.Cut(l, "/")
@@ -139,7 +140,7 @@ func (t *transport) openStream(
 	return open(t.ctx, desc, conn, method, opts...)
 }
 
-// close is abrupt, because the graceful way races with senders, and can wait 10 s.
+// close ends every connection at once. The graceful way races with senders, and can wait 10 s.
 // Nothing depends on an envelope's arrival.
 func (t *transport) close() {
 	t.cancel()
@@ -152,7 +153,7 @@ func dialerFrom(source netip.Addr, timeout time.Duration) *net.Dialer {
 	return &net.Dialer{Timeout: timeout, LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(source, 0))}
 }
 
-// errListen reads the text, because both libraries flatten the error.
+// errListen explains why a port cannot be opened. It reads the error's text, because both libraries flatten the error.
 func errListen(flag string, address netip.AddrPort, err error) error {
 	switch {
 	case strings.Contains(err.Error(), syscall.EADDRINUSE.Error()):
@@ -161,21 +162,6 @@ func errListen(flag string, address netip.AddrPort, err error) error {
 		return fmt.Errorf("cannot listen on %s: -advertise must be an address of this host", address)
 	}
 	return fmt.Errorf("-%s: %w", flag, err)
-}
-
-// loggedTLS says why a handshake failed, which gRPC keeps to itself.
-type loggedTLS struct {
-	credentials.TransportCredentials
-	nag *nag
-}
-
-func (l loggedTLS) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	conn, info, err := l.TransportCredentials.ServerHandshake(raw)
-	if err != nil && !errors.Is(err, io.EOF) { // a port check says nothing, and leaves
-		l.nag.warn("refused a connection to the peer port: it did not show this cluster's key",
-			"from", raw.RemoteAddr().String(), "error", err)
-	}
-	return conn, info, err
 }
 
 // plainCodec is gRPC's own without its pool, which clears a whole megabyte for

@@ -1,0 +1,83 @@
+package outbox
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/membership"
+)
+
+const namePrefix = ":outbox/"
+
+// ParseName returns the identity of the agent, and the name of the mailbox,
+// that an outbox is for. ok is false for any other mailbox.
+func ParseName(name string) (agent, target string, ok bool) {
+	if name, ok = strings.CutPrefix(name, namePrefix); !ok {
+		return "", "", false
+	}
+	return strings.Cut(name, "/")
+}
+
+// outbox is a transit mailbox with one reader, its courier, which therefore
+// needs no leases: it peeks onward from a cursor, and removes what is settled.
+type outbox struct {
+	mailbox *actors.Mailbox
+	target  string
+
+	// Guarded by the courier's lock.
+	putting int        // puts that are not synced yet
+	waiting []waiter   // in order
+	newest  mailbox.ID // of the puts of this run
+	queued  bool       // in courier.ready
+
+	// The courier's own.
+	cursor   mailbox.ID // the last message in flight
+	inFlight []*flight
+	// probing sends one batch at a time, from a refusal or a time-out until a success.
+	probing  bool
+	retryAt  time.Time
+	failures int
+}
+
+// retire abandons an outbox that was found empty, if its route has gone.
+func (k *courier) retire(o *outbox) {
+	if o.target == mailbox.Default && k.peer.State != membership.Unknown { // every agent has it, and no catalog
+		return
+	}
+	for _, route := range k.Directory.Holders(o.target, nil) {
+		if route.Agent == k.agent {
+			return
+		}
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if o.putting == 0 && !o.queued && k.outboxes[o.target] == o {
+		delete(k.outboxes, o.target)
+		_ = k.Registry.Abandon(o.mailbox, actors.KeepReferrers, nil) // fails only when the agent stops
+	}
+}
+
+// read returns the whole batches after the cursor: about limit messages, and all
+// of one stream.
+func (o *outbox) read(ctx context.Context, limit int) (batches []batch, err error) {
+	messages, err := o.mailbox.Peek(ctx, o.cursor, limit, nil)
+	for len(messages) > 0 && err == nil {
+		size := batch(messages).transit().Following + 1
+		if len(batches) > 0 && (size > len(messages) || streamOf(messages[0].ID) != streamOf(batches[0].last())) {
+			break
+		}
+		if size <= len(messages) {
+			batches, messages = append(batches, messages[:size]), messages[size:]
+			continue
+		}
+		var more []mailbox.Delivery
+		if more, err = o.mailbox.Peek(ctx, batch(messages).last(), size-len(messages), nil); err == nil && len(more) == 0 {
+			err = mailbox.ErrInternal.With("a batch in %q lacks messages", o.mailbox.Name())
+		}
+		messages = append(messages, more...)
+	}
+	return batches, err
+}
