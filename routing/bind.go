@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/access"
 	"github.com/lyra-mq/lyra/routing/internal/backpressure"
 	"github.com/lyra-mq/lyra/routing/internal/bindings"
@@ -45,9 +46,32 @@ func literals(list []string) []topics.Filter {
 // CheckRebinding reports whether Rebind would refuse, before a caller declares
 // a mailbox for it.
 func (s *Session) CheckRebinding(name string, change Rebinding) error {
-	if err := s.checkSource(access.Take, name); err != nil {
+	if err := s.checkSource(access.Consume, name); err != nil {
 		return err
 	}
+	if !s.user.Has(access.Take, name) {
+		return s.checkUnchanged(name, change)
+	}
+	return s.checkTopics(change)
+}
+
+// checkUnchanged lets a user who may only consume state the bindings that a mailbox
+// has already, as some protocols' workers do each time that they connect.
+func (s *Session) checkUnchanged(name string, change Rebinding) (err error) {
+	var current bindings.Set
+	if m := s.router.mailboxes.ByName(name); m != nil {
+		if current, err = m.Bindings(context.Background()); err != nil {
+			return err
+		}
+	}
+	if added, removed := change.edit(current).Diff(current); len(added)+len(removed) > 0 {
+		return mailbox.ErrForbidden.With("user %q may take from %.255q, but not change its bindings", s.user.Name, name)
+	}
+	return nil
+}
+
+// checkTopics keeps a rebinding from being a way to read forbidden topics.
+func (s *Session) checkTopics(change Rebinding) error {
 	for _, list := range [][]string{change.With, change.Add} {
 		for _, topic := range list {
 			if err := s.checkTopic(access.Take, topic); err != nil {
@@ -69,11 +93,14 @@ func (s *Session) checkFilter(f topics.Filter) error {
 // Rebind changes a mailbox's literal bindings, and reports whether they differ now.
 func (p Pipeline) Rebind(name string, change Rebinding) (changed bool, err error) {
 	s, ctx := p.session, context.Background()
-	m, err := s.bindable(access.Take, name)
+	m, err := s.bindable(access.Consume, name)
 	if err != nil {
 		return false, err
 	}
-	if err := s.CheckRebinding(name, change); err != nil {
+	if !s.user.Has(access.Take, name) {
+		return false, s.checkUnchanged(name, change)
+	}
+	if err := s.checkTopics(change); err != nil {
 		return false, err
 	}
 	var current bindings.Set

@@ -12,6 +12,7 @@ import (
 )
 
 const (
+	defaultMaxHops  = 17
 	defaultWindow   = 1000
 	maxWindow       = 1_000_000
 	maxParallel     = 64

@@ -56,7 +56,7 @@ func (s *Session) issuer(id mailbox.ID) (handle.Mailbox, error) {
 	if m == nil {
 		return nil, mailbox.ErrNoMessage.With("%s", id)
 	}
-	return m, s.checkSource(access.Take, m.Name())
+	return m, s.checkSource(access.Consume, m.Name())
 }
 
 func (r *Router) find(name string) (handle.Mailbox, error) {

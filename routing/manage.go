@@ -27,6 +27,8 @@ func (s *Session) declare(ctx context.Context, name string, settings mailbox.Set
 	right := access.See
 	if settings.Paused { // A pause reaches the mailboxes of this name on other agents too.
 		right = access.Take
+	} else if settings != (mailbox.Settings{}) && !s.user.Has(access.Put, name) && s.router.mailboxes.ByName(name) == nil {
+		right = access.Take // A worker may make the mailbox that it waits on, but not choose its settings.
 	}
 	if err := s.user.Check(right, name); err != nil {
 		return nil, false, err
@@ -95,34 +97,6 @@ func (s *Session) abandon(ctx context.Context, name string, referrers actors.Ref
 		return err
 	}
 	return m.Abandon(ctx, referrers, done)
-}
-
-// Stats returns a mailbox's settings and figures.
-func (s *Session) Stats(name string) (actors.Stats, error) {
-	m, err := s.find(access.See, name)
-	if err != nil {
-		return actors.Stats{}, err
-	}
-	return m.Stats(context.Background())
-}
-
-// Peek shows a mailbox's messages without leasing them: see actors.Mailbox.Peek.
-// It reserves memory for a large reply as Take does.
-func (s *Session) Peek(ctx context.Context, name string, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
-	m, err := s.find(access.Take, name)
-	if err != nil {
-		return nil, err
-	}
-	return m.Peek(ctx, after, limit, s.reply.Reserver(ctx))
-}
-
-// Waiters lists who waits for a mailbox's messages.
-func (s *Session) Waiters(ctx context.Context, name string) ([]actors.Waiting, error) {
-	m, err := s.find(access.Take, name)
-	if err != nil {
-		return nil, err
-	}
-	return m.Waiters(ctx)
 }
 
 // Purge empties a mailbox, and returns how many messages it held.

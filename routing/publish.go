@@ -2,6 +2,8 @@ package routing
 
 import (
 	"context"
+	"crypto/sha256"
+	"fmt"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -30,7 +32,7 @@ func (p Pipeline) Publish(m *mailbox.Message, done func(Receipt, error)) {
 		done(Receipt{}, err)
 		return
 	}
-	p.publish(messages, bytes, false, done)
+	p.publish(Put{Messages: messages}, bytes, done)
 }
 
 func (s *Session) checkTopic(right access.Right, topic string) error {
@@ -41,16 +43,17 @@ func (s *Session) checkTopic(right access.Right, topic string) error {
 }
 
 // publish sends messages of one topic.
-func (p Pipeline) publish(messages []*mailbox.Message, bytes int, everywhere bool, done func(Receipt, error)) {
+func (p Pipeline) publish(put Put, bytes int, done func(Receipt, error)) {
 	r := p.session.router
 	var buffer [4]destination
-	to := r.subscribers(messages[0].Topic, everywhere, buffer[:0])
+	to := r.subscribers(put.Messages[0].Topic, put.Everywhere, buffer[:0])
 	if len(to) == 0 {
 		done(Receipt{}, nil)
 		return
 	}
+	batch := actors.Put{Messages: put.Messages, SkipDuplicates: true, IdempotencyKey: put.IdempotencyKey}
 	// Each copy is written, so each is charged.
-	r.send(to, actors.Put{Messages: messages, SkipDuplicates: true}, p.window.Charge(len(to)*(bytes+backpressure.RequestCost)), published, done)
+	r.send(to, batch, p.window.Charge(len(to)*(bytes+backpressure.RequestCost)), published, done)
 }
 
 // command carries out a put to a system name. Each message is one command, and
@@ -59,7 +62,7 @@ func (p Pipeline) command(put Put, done func(Receipt, error)) {
 	steps, rebound := make([]step, len(put.Messages)), map[string]bool{}
 	for i, m := range put.Messages {
 		var err error
-		if steps[i], err = p.parseCommand(put.Mailbox, m, rebound); err != nil {
+		if steps[i], err = p.parseCommand(put.Mailbox, m, stepKey(put.IdempotencyKey, i), rebound); err != nil {
 			done(Receipt{}, err)
 			return
 		}
@@ -78,11 +81,21 @@ func (p Pipeline) command(put Put, done func(Receipt, error)) {
 	report(Receipt{}, nil)
 }
 
+// stepKey returns the idempotency key for one message of a batch of publishes. Each
+// is a put of its own, so under one key a mailbox would take the second for a
+// repeat of the first. The hash keeps the result within the limit for keys.
+func stepKey(key string, index int) string {
+	if key == "" || index == 0 {
+		return key
+	}
+	return fmt.Sprintf("%x/%d", sha256.Sum256([]byte(key)), index)
+}
+
 // step carries out one command that has been checked.
 type step func(done func(Receipt, error))
 
 // parseCommand returns a step that notes in rebound whose literal bindings it has changed.
-func (p Pipeline) parseCommand(command string, m *mailbox.Message, rebound map[string]bool) (step, error) {
+func (p Pipeline) parseCommand(command string, m *mailbox.Message, key string, rebound map[string]bool) (step, error) {
 	switch {
 	case command != publishCommand && command != subscribeCommand && command != unsubscribeCommand:
 		return nil, errSystem(command)
@@ -90,8 +103,8 @@ func (p Pipeline) parseCommand(command string, m *mailbox.Message, rebound map[s
 		return nil, mailbox.ErrInvalid.With("%s needs the topic in correlation_id", command)
 	case command == publishCommand:
 		m.Topic = m.CorrelationID
-		return func(done func(Receipt, error)) { p.publish([]*mailbox.Message{m}, m.Size(), true, done) },
-			p.session.checkTopic(access.Put, m.Topic)
+		put := Put{Messages: []*mailbox.Message{m}, Everywhere: true, IdempotencyKey: key}
+		return func(done func(Receipt, error)) { p.publish(put, m.Size(), done) }, p.session.checkTopic(access.Put, m.Topic)
 	case m.ReplyTo == "":
 		return nil, mailbox.ErrInvalid.With("%s needs the mailbox in reply_to", command)
 	}

@@ -23,12 +23,16 @@ type Put struct {
 	Create bool
 	// SkipDuplicates leaves out what dedup refuses, instead of failing the batch.
 	SkipDuplicates bool
+	// IdempotencyKey, of up to 255 bytes, makes the put safe to repeat. Each mailbox
+	// that gets a copy remembers the key for its idempotency window. A repeat stores
+	// nothing there, and is answered with the first put's IDs.
+	IdempotencyKey string
 }
 
 // Receipt says that messages are on a disk.
 type Receipt struct {
 	// IDs has one for each message, or the zero ID for a duplicate that was left
-	// out. It is empty after a command or a publish.
+	// out. It is empty after a command. After a repeat, it has the first put's IDs.
 	IDs []mailbox.ID
 	// Queued means that another agent did not answer in time, and that an outbox
 	// will deliver later. The IDs may then be those in the outbox.
@@ -50,6 +54,9 @@ func (p Pipeline) Put(put Put, done func(Receipt, error)) {
 	}
 	s, r := p.session, p.session.router
 	bytes, err := r.prepare(put.Messages)
+	if err == nil {
+		err = mailbox.CheckIdempotencyKey(put.IdempotencyKey)
+	}
 	if err != nil {
 		done(Receipt{}, err)
 		return
@@ -67,7 +74,8 @@ func (p Pipeline) Put(put Put, done func(Receipt, error)) {
 		done(Receipt{}, err)
 		return
 	}
-	r.send(to, actors.Put{Messages: put.Messages, SkipDuplicates: put.SkipDuplicates}, p.window.Charge(bytes), direct, done)
+	batch := actors.Put{Messages: put.Messages, SkipDuplicates: put.SkipDuplicates, IdempotencyKey: put.IdempotencyKey}
+	r.send(to, batch, p.window.Charge(bytes), direct, done)
 }
 
 // prepare checks messages against the limits, stamps them, and returns their cost in flight.

@@ -2,6 +2,8 @@ package routing
 
 import (
 	"context"
+	"errors"
+	"math"
 	"sync"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -11,96 +13,187 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
-const redriveBatch = 256
+// A redrive moves this many messages at a time, and those that are chosen by ID
+// also once they take this many bytes.
+const (
+	redriveBatch = 256
+	redriveBytes = 4 << 20
+)
+
+// Redrive says which dead letters to move, and where. The zero Redrive sends all
+// that are ready back where they came from.
+type Redrive struct {
+	// IDs, unless nil, are the only messages to move.
+	IDs []mailbox.ID
+	// Max, unless zero, is the most messages to move.
+	Max int
+	// To, unless empty, is the mailbox that gets them all, whatever their origin.
+	To string
+}
 
 // Redriven is the outcome of a redrive.
 type Redriven struct {
 	Moved int
-	// Left counts the messages that stay, and Why is the reason for the first.
+	// Left counts the messages that could not be moved, and Why is the reason for the first.
 	Left int
 	Why  error
 }
 
-// Redrive sends the ready dead letters of a local mailbox back where they came
-// from, each in one atomic move, with a fresh count of deliveries. Those that
-// have no origin, or whose origin refuses them, stay.
+// Redrive sends the ready dead letters of a mailbox back where they came from,
+// each in one atomic move, with a fresh count of deliveries. Those that have no
+// origin, or whose origin refuses them, stay.
 func (s *Session) Redrive(ctx context.Context, name string) (Redriven, error) {
-	var result Redriven
-	m, err := s.source(access.Take, name)
-	if err != nil {
-		return result, err
-	}
-	stats, err := m.Stats(ctx)
-	if err != nil {
-		return result, err
-	}
-	holder := s.router.mailboxes.NewHolder()
-	// Going no further than what is here now ends a race with messages that die again.
-	for after, budget := (mailbox.ID{}), stats.Ready; budget > 0; {
-		if ctx.Err() != nil {
-			return result, context.Cause(ctx)
-		}
-		letters, err := m.Claim(ctx, holder, after, min(budget, redriveBatch))
-		if err != nil || len(letters) == 0 {
-			return result, err
-		}
-		after, budget = letters[len(letters)-1].ID, budget-len(letters)
-		for _, err := range s.revive(m, letters) {
-			if err == nil {
-				result.Moved++
-			} else if result.Left++; result.Why == nil {
-				result.Why = err
-			}
-		}
-	}
-	return result, nil
+	return s.RedriveSome(ctx, name, Redrive{})
 }
 
-// revive moves claimed letters, and returns the outcome of each.
-func (s *Session) revive(from handle.Mailbox, letters []mailbox.Delivery) []error {
+// RedriveSome is Redrive with a choice of messages and of their destination. An ID
+// that is leased, delayed or not in the mailbox counts as left.
+func (s *Session) RedriveSome(ctx context.Context, name string, which Redrive) (Redriven, error) {
+	from, err := s.source(access.Take, name)
+	if err != nil {
+		return Redriven{}, err
+	}
+	switch limit := s.router.config.Limits.BatchMessages; {
+	case which.Max < 0:
+		return Redriven{}, mailbox.ErrInvalid.With("a redrive's maximum is negative")
+	case len(which.IDs) > limit:
+		return Redriven{}, mailbox.ErrInvalid.With("a redrive takes at most %d IDs (-max-batch-messages)", limit)
+	case which.To == name:
+		return Redriven{}, mailbox.ErrInvalid.With("%q cannot be redriven to itself", name)
+	case which.To != "":
+		if _, err := s.redriveTarget(ctx, which.To); err != nil {
+			return Redriven{}, err
+		}
+	}
+	if which.Max == 0 {
+		which.Max = math.MaxInt
+	}
+	r := &redriver{Redrive: which, session: s, from: from, holder: s.router.mailboxes.NewHolder()}
+	if which.IDs != nil {
+		err = r.moveChosen(ctx)
+	} else {
+		err = r.moveReady(ctx)
+	}
+	return r.result, err
+}
+
+// redriveTarget checks a name as that of any put, since a producer can write the origin header too.
+func (s *Session) redriveTarget(ctx context.Context, name string) ([]destination, error) {
+	if name == "" {
+		return nil, mailbox.ErrInvalid.With("the message has no %s header", mailbox.OriginHeader)
+	}
+	if mailbox.IsSystem(name) && name != mailbox.Default {
+		return nil, errSystem(name)
+	}
+	if err := s.user.Check(access.Put, name); err != nil {
+		return nil, err
+	}
+	return s.router.resolve(ctx, Put{Mailbox: name}, nil)
+}
+
+// redriver is a redrive in progress.
+type redriver struct {
+	Redrive
+	session *Session
+	from    handle.Mailbox
+	holder  mailbox.Holder
+	result  Redriven
+}
+
+// moveReady goes through the mailbox in order. It stops after as many messages as
+// were ready at its start, or those that die again could keep it going for ever.
+func (r *redriver) moveReady(ctx context.Context) error {
+	stats, err := r.from.Stats(ctx)
+	if err != nil {
+		return err
+	}
+	for after, unseen := (mailbox.ID{}), stats.Ready; unseen > 0 && r.result.Moved < r.Max; {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		letters, err := r.from.Claim(ctx, r.holder, after, min(unseen, redriveBatch, r.Max-r.result.Moved))
+		if err != nil || len(letters) == 0 {
+			return err
+		}
+		after, unseen = letters[len(letters)-1].ID, unseen-len(letters)
+		r.move(ctx, letters)
+	}
+	return nil
+}
+
+// moveChosen goes through the IDs in the order given, each once.
+func (r *redriver) moveChosen(ctx context.Context) error {
+	var letters []mailbox.Delivery
+	defer func() { r.move(ctx, letters) }() // on every way out, since they are claimed
+	seen, bytes := map[mailbox.ID]bool{}, 0
+	for _, id := range r.IDs {
+		if len(letters) == min(redriveBatch, r.Max-r.result.Moved) || bytes >= redriveBytes {
+			r.move(ctx, letters)
+			letters, bytes = nil, 0
+		}
+		if ctx.Err() != nil || r.result.Moved == r.Max {
+			return context.Cause(ctx)
+		}
+		if seen[id] {
+			continue
+		}
+		seen[id] = true
+		switch letter, err := r.from.ClaimID(ctx, r.holder, id); {
+		case err == nil:
+			letters, bytes = append(letters, letter), bytes+letter.Size()
+		case errors.Is(err, mailbox.ErrNoMessage) || errors.Is(err, mailbox.ErrInUse):
+			r.count(err)
+		default:
+			return err
+		}
+	}
+	return nil
+}
+
+// move sends claimed letters on, and ends each claim: with an ack, or by returning the letter.
+func (r *redriver) move(ctx context.Context, letters []mailbox.Delivery) {
+	type target struct {
+		to  []destination
+		err error
+	}
+	targets := map[string]target{} // so that the other agents are asked for a missing one only once
 	outcomes := make([]error, len(letters))
-	routes := map[string]route{} // so that a missing origin is asked for once
-	var wg sync.WaitGroup
-	wg.Add(len(letters))
+	var settled sync.WaitGroup
+	settled.Add(len(letters))
 	for i, letter := range letters {
 		settle := func(_ Receipt, err error) {
-			how := mailbox.Settlement{ID: letter.ID, Verb: mailbox.Ack}
+			how := mailbox.Settlement{ID: letter.ID, Verb: mailbox.Ack, Token: letter.Token}
 			if outcomes[i] = err; err != nil {
 				how.Verb = mailbox.Return
 			}
-			from.Settle(how, func(error) { wg.Done() })
+			r.from.Settle(how, func(error) { settled.Done() })
 		}
-		origin := letter.Headers.Get(mailbox.OriginHeader)
-		if _, known := routes[origin]; !known {
-			routes[origin] = s.routeBack(origin)
+		name := r.To
+		if name == "" {
+			name = letter.Headers.Get(mailbox.OriginHeader)
 		}
-		if back := routes[origin]; back.err != nil {
-			settle(Receipt{}, back.err)
-		} else {
-			move := actors.Put{Messages: []*mailbox.Message{letter.Revived()}, Replaces: letters[i : i+1]}
-			s.router.send(back.to, move, backpressure.Charge{}, direct, settle)
+		t, known := targets[name]
+		if !known {
+			t.to, t.err = r.session.redriveTarget(ctx, name)
+			targets[name] = t
 		}
+		if t.err != nil {
+			settle(Receipt{}, t.err)
+			continue
+		}
+		put := actors.Put{Messages: []*mailbox.Message{letter.Revived()}, Replaces: letters[i : i+1]}
+		r.session.router.send(t.to, put, backpressure.Charge{}, direct, settle)
 	}
-	wg.Wait()
-	return outcomes
+	settled.Wait()
+	for _, err := range outcomes {
+		r.count(err)
+	}
 }
 
-type route struct {
-	to  []destination
-	err error
-}
-
-// routeBack trusts nothing: a producer can write the origin header too.
-func (s *Session) routeBack(origin string) (back route) {
-	if origin == "" {
-		return route{err: mailbox.ErrInvalid.With("the message has no %s header", mailbox.OriginHeader)}
+func (r *redriver) count(outcome error) {
+	if outcome == nil {
+		r.result.Moved++
+	} else if r.result.Left++; r.result.Why == nil {
+		r.result.Why = outcome
 	}
-	if mailbox.IsSystem(origin) && origin != mailbox.Default {
-		return route{err: errSystem(origin)}
-	}
-	if back.err = s.user.Check(access.Put, origin); back.err != nil {
-		return back
-	}
-	back.to, back.err = s.router.resolve(context.Background(), Put{Mailbox: origin}, nil)
-	return back
 }

@@ -5,6 +5,7 @@
 package routing
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"net/netip"
@@ -30,6 +31,8 @@ type Config struct {
 	Limits mailbox.Limits
 	Users  *access.Users
 	Log    *slog.Logger
+	// MaxHops is how many exchanges a message may pass through. Zero means 17.
+	MaxHops int
 	// Cluster is nil for an agent that runs alone.
 	Cluster *ClusterConfig
 }
@@ -71,6 +74,9 @@ func Start(config Config) (*Router, error) {
 	if config.Limits == (mailbox.Limits{}) {
 		config.Limits = mailbox.DefaultLimits()
 	}
+	if config.MaxHops < 0 {
+		return nil, mailbox.ErrInvalid.With("the hop limit is negative")
+	}
 	if config.Log == nil {
 		config.Log = slog.New(slog.DiscardHandler)
 	}
@@ -111,7 +117,7 @@ func (r *Router) load() (err error) {
 	}
 	r.exchanges = exchange.Start(exchange.Config{
 		Shared: r.shared, Compile: compileExchange, Sources: &r.mailboxes, Deliver: r.deliver,
-		System: r.registry.System(), Limits: r.config.Limits, Log: r.config.Log,
+		System: r.registry.System(), MaxHops: cmp.Or(r.config.MaxHops, defaultMaxHops), Limits: r.config.Limits, Log: r.config.Log,
 	})
 	return r.store.Sync(nil)
 }

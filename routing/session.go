@@ -35,11 +35,25 @@ type Session struct {
 
 // Open checks a login and starts a session.
 func (r *Router) Open(ctx context.Context, login Login) (*Session, error) {
-	user, err := r.config.Users.Login(ctx, login.User, login.Password)
+	user, err := r.config.Users.LoginFrom(ctx, login.User, login.Password, login.Who)
 	if err != nil {
 		return nil, err
 	}
-	return &Session{router: r, user: user, who: login.Who, reply: r.budget.Reply()}, nil
+	return r.newSession(user, login), nil
+}
+
+// OpenSigned is Open for a client that signs its request instead of sending a
+// password. For verify, see access.Users.LoginSigned.
+func (r *Router) OpenSigned(ctx context.Context, login Login, verify func(secret string) bool) (*Session, error) {
+	user, err := r.config.Users.LoginSigned(ctx, login.User, login.Who, verify)
+	if err != nil {
+		return nil, err
+	}
+	return r.newSession(user, login), nil
+}
+
+func (r *Router) newSession(user *access.User, login Login) *Session {
+	return &Session{router: r, user: user, who: login.Who, reply: r.budget.Reply()}
 }
 
 // Close ends the session's held leases, as by a nack, and abandons its

@@ -1,7 +1,6 @@
 package routing
 
 import (
-	"cmp"
 	"context"
 	"maps"
 	"time"
@@ -26,6 +25,8 @@ type Take struct {
 	Held bool
 	// Create declares the mailbox if this agent lacks it.
 	Create bool
+	// WholeGroups lets the take lease several messages of a group, in their order.
+	WholeGroups bool
 }
 
 // Take leases messages. It returns none if none came within the wait. A caller
@@ -49,7 +50,7 @@ func (s *Session) take(ctx context.Context, take Take, reply *backpressure.Reply
 	if limit := s.router.config.Limits.BatchMessages; take.Max > limit {
 		return nil, mailbox.ErrInvalid.With("a take gets at most %d messages (-max-batch-messages)", limit)
 	}
-	if err := s.checkSource(access.Take, take.Mailbox); err != nil {
+	if err := s.checkSource(access.Consume, take.Mailbox); err != nil {
 		return nil, err
 	}
 	m, err := s.router.mailboxes.ByName(take.Mailbox), error(nil)
@@ -62,7 +63,7 @@ func (s *Session) take(ctx context.Context, take Take, reply *backpressure.Reply
 		return nil, err
 	}
 
-	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, Who: s.who, Room: reply.Reserver(ctx)}
+	request := actors.Take{Max: take.Max, Wait: take.Wait, Lease: take.Lease, WholeGroups: take.WholeGroups, Who: s.who, Room: reply.Reserver(ctx)}
 	if take.Held {
 		request.Holder = s.holderID()
 	}
@@ -108,40 +109,10 @@ func (s *Session) Return(deliveries []mailbox.Delivery) {
 
 // Consume starts a consumer on a mailbox. The caller must close it.
 func (s *Session) Consume(name string, consume actors.Consume) (*actors.Consumer, error) {
-	m, err := s.source(access.Take, name)
+	m, err := s.source(access.Consume, name)
 	if err != nil {
 		return nil, err
 	}
 	consume.Who = s.who
 	return m.Consume(consume)
-}
-
-// MailboxOf returns the name of the mailbox that issued an ID.
-func (s *Session) MailboxOf(id mailbox.ID) (string, error) {
-	m, err := s.issuer(id)
-	if err != nil {
-		return "", err
-	}
-	return m.Name(), nil
-}
-
-// Settle acks, nacks, extends or removes a message, which its ID alone finds.
-func (s *Session) Settle(ctx context.Context, how mailbox.Settlement) error {
-	return actors.AwaitErr(ctx, func(done func(error)) { s.single().Settle(how, done) })
-}
-
-// Settle is Session.Settle.
-func (p Pipeline) Settle(how mailbox.Settlement, done func(error)) {
-	m, err := p.session.issuer(how.ID)
-	switch {
-	case err != nil && done == nil:
-	case m == nil: // The mailbox may just have been abandoned, which must be durable before it is told.
-		p.Sync(func(failure error) { done(cmp.Or(failure, err)) })
-	case err != nil:
-		done(err)
-	case !p.window.IsPipelined(): // acks must not queue behind large puts
-		m.Settle(how, done)
-	default:
-		m.Settle(how, p.window.Charge(0).Then(done))
-	}
 }

@@ -55,6 +55,8 @@ type Config struct {
 	// Deliver stores copies in the mailbox of a name, on whichever agent. It may block.
 	Deliver func(name string, copies actors.Put, done func(error))
 	System  *actor.ActorSystem
+	// MaxHops is how many exchanges a message may pass through.
+	MaxHops int
 	Limits  mailbox.Limits
 	Log     *slog.Logger
 }

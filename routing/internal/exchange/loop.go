@@ -17,7 +17,6 @@ import (
 const (
 	hopsHeader     = "x-hop-count"
 	exchangeHeader = "x-exchange-name"
-	maxHops        = 17
 
 	// sourcePause is how often a loop looks for a source that is not there.
 	sourcePause = 100 * time.Millisecond
@@ -101,7 +100,7 @@ func (l *loop) settle(t *transfer, verb mailbox.Verb) {
 	if !t.settled {
 		t.settled = true
 		l.progress.leaseEnded(t, verb == mailbox.Ack, 2*l.Window)
-		l.source.Settle(mailbox.Settlement{ID: t.ID, Verb: verb, Delivery: t.Deliveries}, nil)
+		l.source.Settle(mailbox.Settlement{ID: t.ID, Verb: verb, Token: t.Token}, nil)
 	}
 }
 
@@ -133,7 +132,7 @@ func (l *loop) route(r *round, t *transfer) {
 	m := *t.Message
 	m.NotBefore, m.Tries = time.Time{}, 0
 	hops, _ := strconv.ParseUint(m.Headers.Get(hopsHeader), 10, 64) // 0 unless it is a number
-	if hops >= maxHops {
+	if hops >= uint64(l.config.MaxHops) {
 		m.Headers = m.Headers.With(exchangeHeader, l.id)
 		r.add(tooManyHopsIndex, l.TooManyHops, t, &m)
 		return

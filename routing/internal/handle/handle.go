@@ -44,8 +44,9 @@ type Mailbox interface {
 	Peek(ctx context.Context, after mailbox.ID, limit int, reserve actors.Room) ([]mailbox.Delivery, error)
 	Waiters(ctx context.Context) ([]actors.Waiting, error)
 	Purge(ctx context.Context) (int, error)
-	// Claim leases ready messages to a holder, for a move. If it fails, it has leased none.
+	// Claim and ClaimID lease ready messages to a holder, for a move. One that fails has leased none.
 	Claim(ctx context.Context, holder mailbox.Holder, after mailbox.ID, limit int) ([]mailbox.Delivery, error)
+	ClaimID(ctx context.Context, holder mailbox.Holder, id mailbox.ID) (mailbox.Delivery, error)
 	Bindings(ctx context.Context) (bindings.Set, error)
 
 	// Configure, Abandon and Rebind have taken effect when they return nil, and

@@ -26,6 +26,10 @@ func (m *localMailbox) Claim(_ context.Context, holder mailbox.Holder, after mai
 	return m.Mailbox.Claim(holder, after, limit)
 }
 
+func (m *localMailbox) ClaimID(_ context.Context, holder mailbox.Holder, id mailbox.ID) (mailbox.Delivery, error) {
+	return m.Mailbox.ClaimID(holder, id)
+}
+
 func (m *localMailbox) Bindings(context.Context) (bindings.Set, error) {
 	return m.local.bindings.Of(m), nil
 }

@@ -1,0 +1,49 @@
+package routing
+
+import (
+	"context"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/access"
+	"github.com/lyra-mq/lyra/routing/internal/backpressure"
+)
+
+// Stats returns a mailbox's settings and figures.
+func (s *Session) Stats(name string) (actors.Stats, error) {
+	m, err := s.find(access.See, name)
+	if err != nil {
+		return actors.Stats{}, err
+	}
+	return m.Stats(context.Background())
+}
+
+// Peek shows a mailbox's messages without leasing them: see actors.Mailbox.Peek.
+// It reserves memory for a large reply as Take does.
+func (s *Session) Peek(ctx context.Context, name string, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
+	return s.peek(ctx, name, after, limit, &s.reply)
+}
+
+// PeekAndReserve is to Peek as TakeAndReserve is to Take.
+func (s *Session) PeekAndReserve(ctx context.Context, name string, after mailbox.ID, limit int) (_ []mailbox.Delivery, release func(), _ error) {
+	reply := s.router.budget.Reply()
+	deliveries, err := s.peek(ctx, name, after, limit, &reply)
+	return deliveries, reply.Release, err
+}
+
+func (s *Session) peek(ctx context.Context, name string, after mailbox.ID, limit int, reply *backpressure.Reply) ([]mailbox.Delivery, error) {
+	m, err := s.find(access.Take, name)
+	if err != nil {
+		return nil, err
+	}
+	return m.Peek(ctx, after, limit, reply.Reserver(ctx))
+}
+
+// Waiters lists who waits for a mailbox's messages.
+func (s *Session) Waiters(ctx context.Context, name string) ([]actors.Waiting, error) {
+	m, err := s.find(access.Take, name)
+	if err != nil {
+		return nil, err
+	}
+	return m.Waiters(ctx)
+}
