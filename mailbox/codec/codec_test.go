@@ -138,12 +138,13 @@ func TestForm(t *testing.T) {
 func TestParseDuration(t *testing.T) {
 	for text, want := range map[string]time.Duration{
 		"0": 0, "10": 10 * time.Second, "0.25": 250 * time.Millisecond, "1h30m": 90 * time.Minute, "5ms": 5 * time.Millisecond,
+		"7d": 168 * time.Hour, "1.5d": 36 * time.Hour, "1d12h": 36 * time.Hour,
 	} {
 		if got, err := codec.ParseDuration("wait", text); got != want || err != nil {
 			t.Errorf("%q: got %v, %v", text, got, err)
 		}
 	}
-	for _, text := range []string{"", ".", "1.2.3", "-1", "-1s", "1d", "1 s", "1e3", "NaN", "9223372037", "2562047h47m16.854775807s"} {
+	for _, text := range []string{"", ".", "1.2.3", "-1", "-1s", "d", "-1d", "1d-1h", "1h1d", "1d5", "1dd", "106752d", "106751d24h", "1 s", "1e3", "NaN", "9223372037", "2562047h47m16.854775807s"} {
 		if _, err := codec.ParseDuration("wait", text); !errors.Is(err, mailbox.ErrInvalid) || !strings.Contains(err.Error(), "wait must be") {
 			t.Errorf("%q: got %v", text, err)
 		}

@@ -93,7 +93,8 @@ var headerValues = []struct{ packed, json, again string }{
 	{packed: bin("hi"), json: `"aGk="`},
 	{packed: str("hi\xff"), json: `"aGn/"`},
 	{packed: "\x93\x90\x80\x82\xa1a\x01\xa1b\xa1[", json: `[[],{},{"a":1,"b":"["}]`},
-	{packed: "\x91" + bin("hi"), json: `["aGk="]`, again: "\x91" + str("aGk=")},
+	{packed: "\x91" + bin("hi"), json: `["aGk="]`},
+	{packed: "\x81\xa1k\x91" + str("\xff\x01"), json: `{"k":["/wE="]}`},
 	{packed: "\xd6\xff" + time4, json: `"2020-09-13T12:26:40Z"`, again: str("2020-09-13T12:26:40Z")},
 }
 
