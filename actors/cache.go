@@ -18,9 +18,9 @@ const (
 	cacheFor = 2 * time.Second
 )
 
-// cache holds messages from their put to their first take, unless they are delayed, so that a mailbox
-// whose consumers keep up never reads the disk. When it is full, new messages
-// stay out: the old ones are nearer the head.
+// cache holds messages from their put to their first take, unless they are
+// delayed, so that a mailbox whose consumers keep up never reads the disk. When
+// it is full, new messages stay out, because the old ones are nearer the head.
 type cache struct {
 	items  []cached // ascending; a message that has been taken is nil
 	bytes  int64
@@ -40,7 +40,7 @@ func (k *cache) staleAt() mailbox.Time {
 	return k.usedAt.Add(cacheFor)
 }
 
-func (c *core) keep(stored mailbox.Stored, m *mailbox.Message) {
+func (c *core) addToCache(stored mailbox.Stored, m *mailbox.Message) {
 	k := &c.cache
 	// Holes behind an old message count too, through len(items).
 	if stored.Due > stored.At || k.bytes >= mailboxCacheBytes || len(k.items) >= mailboxCacheBytes/cachedOverhead ||

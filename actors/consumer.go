@@ -34,10 +34,10 @@ type Consumer struct {
 func (m *Mailbox) Consume(consume Consume) *Consumer {
 	k := &Consumer{mailbox: m, waiter: waiter{
 		Waiter: mailbox.Waiter{Max: max(consume.Prefetch, 1), Holder: m.registry.NewHolder(), Standing: true},
-		who:    consume.Who, patient: true, unsent: consume.Unsent,
-		ended: func(_ parcel, err error) { consume.Ended(err) },
+		who:    consume.Who, waits: true, unsent: consume.Unsent,
+		ended: func(_ deliveryBatch, err error) { consume.Ended(err) },
 	}}
-	k.waiter.deliver = func(p parcel) { consume.Deliver(Parcel{p.deliveries, k, p.bytes, p.inHand}) }
+	k.waiter.deliver = func(p deliveryBatch) { consume.Deliver(Parcel{p.deliveries, k, p.bytes, p.buffered}) }
 	m.send(&k.waiter)
 	return k
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
-// A busy actor flushes after this many requests or bytes, though its queue is not dry.
+// A busy actor flushes after this many requests or bytes, though more requests wait.
 const (
 	flushRequests = 512
 	flushBytes    = 1 << 20
@@ -30,11 +30,11 @@ type core struct {
 	served  []*waiter // those with deliveries to hand over
 
 	// What the requests since the last flush have gathered.
-	requests int
-	batch    *store.Batch
-	open     *commit
-	arrivals []func()
-	advanced []string // streams whose position must join the batch
+	requests  int
+	batch     *store.Batch
+	open      *commit
+	submitted []func()
+	advanced  []string // streams whose position must join the batch
 
 	syncing []*commit // oldest first
 	answers []*commit // synced, and to be answered at the next flush
@@ -42,11 +42,11 @@ type core struct {
 	timer   *time.Timer
 	timerAt mailbox.Time
 
-	buryFailed bool // so that only the first failure in a row is logged
+	moveFailed bool // so that only the first failure in a row is logged
 	stopped    bool
 }
 
-// commit is the requests that wait for one batch.
+// commit is the requests that wait for the sync of one batch.
 type commit struct {
 	unanswered
 	core    *core
@@ -133,7 +133,7 @@ func (c *core) flush() {
 	c.requests = 0
 	if !c.mailbox.ending.Load() {
 		c.dispatch()
-		c.buryDead()
+		c.moveDeadLetters()
 	}
 	c.submit()
 	c.closeReader()
@@ -162,17 +162,17 @@ func (c *core) submit() {
 		c.store.Commit(c.batch, nil)
 	}
 	c.batch, c.open = nil, nil
-	c.arrive()
+	c.reportSubmitted()
 }
 
-func (c *core) arrive() {
-	for _, arrive := range c.arrivals {
-		arrive()
+func (c *core) reportSubmitted() {
+	for _, report := range c.submitted {
+		report()
 	}
-	c.arrivals = nil
+	c.submitted = nil
 }
 
-// report runs on the store's goroutine.
+// report passes the result of the sync to the actor. It runs on the store's goroutine.
 func (m *commit) report(err error) {
 	m.err = err
 	m.core.mailbox.post(m)
@@ -182,7 +182,7 @@ func (m *commit) serve(c *core) {
 	if m.core != c {
 		return // from before a restart, which has failed its requests
 	}
-	// The oldest, unless the store has failed and answers out of turn.
+	// It is the oldest commit, unless the store has failed and answers out of order.
 	c.syncing = without(c.syncing, m)
 	c.answers = append(c.answers, m)
 	if m.err == nil {
@@ -201,8 +201,8 @@ func (c *core) answer() {
 	}
 }
 
-// answer drops each request before it calls it, so a panic there cannot
-// bring a second answer.
+// answer answers the waiting requests. It drops each before it calls it, so
+// that a panic there cannot bring a second answer.
 func (m *commit) answer(err error) {
 	for len(m.pending) > 0 {
 		p := m.pending[0]
@@ -274,7 +274,7 @@ func (c *core) release(err error) {
 func (c *core) discard(err error) {
 	c.release(err)
 	c.closeReader()
-	c.arrive()
+	c.reportSubmitted()
 	for _, m := range slices.Concat(c.answers, c.unsynced()) {
 		m.answer(err)
 	}

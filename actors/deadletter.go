@@ -2,16 +2,16 @@ package actors
 
 import "github.com/lyra-mq/lyra/mailbox"
 
-// buryDead moves messages that are out of deliveries to the dead-letter mailbox.
-func (c *core) buryDead() {
+// moveDeadLetters moves messages that are out of deliveries to the dead-letter mailbox.
+func (c *core) moveDeadLetters() {
 	for {
 		view, ok := c.state.NextDeadLetter(c.now.Time)
 		if !ok {
 			return
 		}
-		var old parcel
-		if c.pack(&old, view, true); len(old.deliveries) == 0 {
-			c.state.Moved(c.now.Time, view, true) // it left the disk in an earlier move, of which word was lost
+		var old deliveryBatch
+		if c.addDelivery(&old, view, true); len(old.deliveries) == 0 {
+			c.state.Moved(c.now.Time, view, true) // An earlier move took it, and a restart lost the result.
 			continue
 		}
 		source := c.mailbox
@@ -37,10 +37,10 @@ func (r movedRequest) serve(c *core) {
 	if r.core != c {
 		return // from before a restart
 	}
-	if r.err != nil && !c.buryFailed {
+	if r.err != nil && !c.moveFailed {
 		c.mailbox.registry.log.Warn("the dead-letter mailbox refuses a message, which stays and is tried again",
 			"mailbox", c.mailbox.name, "dead_letter", c.mailbox.Settings().DeadLetter, "error", r.err)
 	}
-	c.buryFailed = r.err != nil
+	c.moveFailed = r.err != nil
 	c.state.Moved(c.now.Time, r.letter, r.err == nil)
 }

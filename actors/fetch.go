@@ -9,20 +9,20 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
-// smallParcel is how much of a take or a peek the actor reads itself.
-const smallParcel = 64 << 10
+// actorReadBytes is how much of a take or a peek the actor reads itself.
+const actorReadBytes = 64 << 10
 
 // Room is asked before a take or a peek brings many bytes into memory. It may
 // wait, or refuse. A nil Room always has some.
 type Room func(bytes int) error
 
-// parcel is deliveries on their way to one caller. Those past smallParcel may
+// deliveryBatch is deliveries on their way to one caller. Those past actorReadBytes may
 // lack their Message: the caller reads it once there is Room, so a large take
 // neither holds up the actor nor takes memory while it waits.
-type parcel struct {
+type deliveryBatch struct {
 	deliveries []mailbox.Delivery
 	bytes      int
-	inHand     int // the part of bytes that counts in Registry.inHand
+	buffered   int // the part of bytes that counts in Registry.buffered
 }
 
 // deliveryOf returns a delivery without its Message.
@@ -43,13 +43,13 @@ func (c *core) deliveryOf(view mailbox.View) mailbox.Delivery {
 	return d
 }
 
-// pack adds a message to a parcel. With whole, it is read however large.
-func (c *core) pack(p *parcel, view mailbox.View, whole bool) {
+// addDelivery adds a message to a deliveryBatch. With whole, it is read however large.
+func (c *core) addDelivery(p *deliveryBatch, view mailbox.View, whole bool) {
 	p.bytes += int(view.Size)
 	d := c.deliveryOf(view)
 	if item, ok := c.cache.take(c.now.Time, view); ok {
 		d.Message = item.message
-	} else if whole || p.bytes <= smallParcel {
+	} else if whole || p.bytes <= actorReadBytes {
 		if c.reader == nil {
 			c.reader = c.store.NewReader()
 		}
@@ -60,8 +60,8 @@ func (c *core) pack(p *parcel, view mailbox.View, whole bool) {
 	p.deliveries = append(p.deliveries, d)
 }
 
-// closeReader is also needed whenever messages are revealed: a Reader does not
-// see what was committed after it was made.
+// closeReader ends the core's view of the store. That is also needed whenever
+// messages are revealed, because a Reader does not see what was committed after it was made.
 func (c *core) closeReader() {
 	if c.reader != nil {
 		c.reader.Close()
@@ -69,13 +69,13 @@ func (c *core) closeReader() {
 	}
 }
 
-// unpack reads what pack left out. It runs in the caller's goroutine.
-func (m *Mailbox) unpack(p parcel, room Room) ([]mailbox.Delivery, error) {
-	if p.bytes <= smallParcel {
+// readMissing reads the messages that addDelivery left out. It runs in the caller's goroutine.
+func (m *Mailbox) readMissing(p deliveryBatch, reserve Room) ([]mailbox.Delivery, error) {
+	if p.bytes <= actorReadBytes {
 		return p.deliveries, nil
 	}
-	if room != nil {
-		if err := room(p.bytes); err != nil {
+	if reserve != nil {
+		if err := reserve(p.bytes); err != nil {
 			return nil, err
 		}
 	}
@@ -118,7 +118,7 @@ func (m *Mailbox) read(reader *store.Reader, d *mailbox.Delivery) bool {
 
 func (m *Mailbox) readFailed(id mailbox.ID, err error) {
 	if errors.Is(err, mailbox.ErrNoMessage) {
-		// It was removed meanwhile, or by a move of which word was lost in a restart.
+		// It was removed meanwhile, or by a move whose result was lost in a restart of the actor.
 		m.Settle(mailbox.Settlement{ID: id, Verb: mailbox.Remove}, nil)
 	} else {
 		m.registry.store.Fail(err)

@@ -17,7 +17,7 @@ type unanswered struct{}
 
 func (unanswered) fail(error) {}
 
-// inbox gathers requests, and rings the actor once for all that have gathered.
+// inbox gathers requests, and wakes the actor once for all that have gathered.
 // That is cheaper than a Proto.Actor message for each. It also means that a
 // request is either refused or served, where Proto.Actor would drop what is sent
 // to an actor that has stopped.
@@ -25,7 +25,7 @@ type inbox struct {
 	mu       sync.Mutex
 	pid      *actor.PID // nil until the actor is spawned
 	requests []request
-	rung     bool // the actor will collect again
+	awake    bool // the actor will collect again
 	refusal  error
 
 	// collected[next:] is the actor's own, and outlives its restarts.
@@ -33,8 +33,8 @@ type inbox struct {
 	next      int
 }
 
-// ring is the one message that a mailbox's actor gets.
-type ring struct{}
+// wakeUp is the one message that a mailbox's actor gets.
+type wakeUp struct{}
 
 func (m *Mailbox) send(req request) {
 	in := &m.inbox
@@ -47,7 +47,8 @@ func (m *Mailbox) send(req request) {
 	m.enqueueAndUnlock(req)
 }
 
-// post passes a shut inbox. It is for the actor's own affairs.
+// post sends a request even if the inbox is shut. It is for the results of
+// commits, which a stopping actor still waits for.
 func (m *Mailbox) post(req request) {
 	m.inbox.mu.Lock()
 	m.enqueueAndUnlock(req)
@@ -63,11 +64,11 @@ func (m *Mailbox) shut(refusal error, last request) {
 func (m *Mailbox) enqueueAndUnlock(req request) {
 	in := &m.inbox
 	in.requests = append(in.requests, req)
-	pid, rung := in.pid, in.rung
-	in.rung = true
+	pid, awake := in.pid, in.awake
+	in.awake = true
 	in.mu.Unlock()
-	if !rung {
-		m.registry.system.Root.Send(pid, ring{})
+	if !awake {
+		m.registry.system.Root.Send(pid, wakeUp{})
 	}
 }
 
@@ -81,26 +82,26 @@ func (in *inbox) pop() (req request) {
 }
 
 // collect takes over what has gathered, and reports whether there was any.
-// If there was none and the actor will rest, the next request rings.
-func (in *inbox) collect(rest bool) bool {
+// If there was none and the actor is going idle, the next request wakes it.
+func (in *inbox) collect(goingIdle bool) bool {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if len(in.requests) == 0 {
-		in.rung = !rest
+		in.awake = !goingIdle
 		return false
 	}
 	in.collected, in.requests, in.next = in.requests, in.collected[:0], 0
 	return true
 }
 
-// isEmpty is for the actor.
+// isEmpty reports whether no request waits. Only the actor may call it.
 func (in *inbox) isEmpty() bool {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	return len(in.requests) == 0 && in.next == len(in.collected)
 }
 
-// trim is for the actor. It gives back the room that a burst needed.
+// trim frees the memory that a burst needed. Only the actor may call it.
 func (in *inbox) trim() {
 	in.mu.Lock()
 	defer in.mu.Unlock()

@@ -60,7 +60,7 @@ type putRequest struct {
 
 func (r *putRequest) serve(c *core) {
 	if r.Submitted != nil {
-		c.arrivals, r.Submitted = append(c.arrivals, r.Submitted), nil
+		c.submitted, r.Submitted = append(c.submitted, r.Submitted), nil
 	}
 	switch err := c.put(r); {
 	case err == nil:
@@ -128,7 +128,7 @@ func (r *putRequest) synced(c *core) {
 	}
 	for i, stored := range r.stored {
 		if stored.Seq != 0 {
-			c.keep(stored, r.Messages[i])
+			c.addToCache(stored, r.Messages[i])
 		}
 	}
 }

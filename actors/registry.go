@@ -46,7 +46,7 @@ type Registry struct {
 	dispatcher dispatcher
 
 	cached   atomic.Int64 // bytes, in all caches
-	inHand   atomic.Int64 // bytes in memory, in all Parcels
+	buffered atomic.Int64 // bytes in memory, in all Parcels
 	waiters  atomic.Int64
 	holders  atomic.Uint64
 	running  sync.WaitGroup
@@ -85,14 +85,14 @@ func Start(st *store.Store, limits mailbox.Limits, log *slog.Logger) (*Registry,
 func (r *Registry) load() error {
 	reader := r.store.NewReader()
 	defer reader.Close()
-	defined, doomed, err := reader.Mailboxes()
+	defined, obsolete, err := reader.Mailboxes()
 	if err != nil {
 		return err
 	}
 	var loaded []*core
 	for _, d := range defined {
 		if d.Settings.Ephemeral {
-			doomed = append(doomed, d.Number)
+			obsolete = append(obsolete, d.Number)
 			continue
 		}
 		c, err := loadCore(r.newMailbox(d), reader)
@@ -108,7 +108,7 @@ func (r *Registry) load() error {
 	}
 	r.mu.Unlock()
 	b := r.store.NewBatch()
-	for _, number := range doomed {
+	for _, number := range obsolete {
 		b.Erase(number)
 	}
 	return r.store.Sync(b)

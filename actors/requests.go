@@ -122,14 +122,14 @@ func (m *Mailbox) Purge(ctx context.Context) (int, error) {
 // Peek returns messages by order of arrival without leasing them, starting
 // after an ID of this mailbox's, or after the zero ID. It may return fewer than
 // limit when they are large.
-func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int, room Room) ([]mailbox.Delivery, error) {
+func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int, reserve Room) ([]mailbox.Delivery, error) {
 	for {
-		p, err := ask(ctx, m, func(c *core) parcel { return c.packAll(c.state.Peek(after.Seq(), limit), false) })
+		p, err := ask(ctx, m, func(c *core) deliveryBatch { return c.batchOf(c.state.Peek(after.Seq(), limit), false) })
 		if err != nil {
 			return nil, err
 		}
 		// None must mean that there are no more, not that these have just gone.
-		if deliveries, err := m.unpack(p, room); len(deliveries) > 0 || err != nil || p.bytes == 0 {
+		if deliveries, err := m.readMissing(p, reserve); len(deliveries) > 0 || err != nil || p.bytes == 0 {
 			return deliveries, err
 		}
 	}
@@ -139,7 +139,7 @@ func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int, room Ro
 // waiters or a pause. It is for moving messages: see Put.Replaces.
 func (m *Mailbox) Claim(holder mailbox.Holder, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
 	return ask(context.Background(), m, func(c *core) []mailbox.Delivery {
-		return c.packAll(c.state.Claim(c.now.Time, holder, after.Seq(), limit), true).deliveries
+		return c.batchOf(c.state.Claim(c.now.Time, holder, after.Seq(), limit), true).deliveries
 	})
 }
 
@@ -155,7 +155,7 @@ func (m *Mailbox) ClaimID(holder mailbox.Holder, id mailbox.ID) (mailbox.Deliver
 		if view, refusal = c.state.ClaimID(c.now.Time, holder, id); refusal != nil {
 			return nil
 		}
-		return c.packAll([]mailbox.View{view}, true).deliveries
+		return c.batchOf([]mailbox.View{view}, true).deliveries
 	})
 	if len(claimed) == 0 || err != nil {
 		return mailbox.Delivery{}, cmp.Or[error](err, refusal, mailbox.ErrNoMessage.With("%s", id))
@@ -163,10 +163,10 @@ func (m *Mailbox) ClaimID(holder mailbox.Holder, id mailbox.ID) (mailbox.Deliver
 	return claimed[0], nil
 }
 
-func (c *core) packAll(views []mailbox.View, whole bool) parcel {
-	p := parcel{deliveries: make([]mailbox.Delivery, 0, len(views))}
+func (c *core) batchOf(views []mailbox.View, whole bool) deliveryBatch {
+	p := deliveryBatch{deliveries: make([]mailbox.Delivery, 0, len(views))}
 	for _, view := range views {
-		c.pack(&p, view, whole)
+		c.addDelivery(&p, view, whole)
 	}
 	return p
 }

@@ -59,7 +59,7 @@ func (r *Registry) spawn(c *core) {
 	r.running.Add(1)
 	m.inbox.mu.Lock() // the actor starts at once, and collects
 	defer m.inbox.mu.Unlock()
-	m.inbox.rung = true
+	m.inbox.awake = true
 	m.inbox.pid = r.root.Spawn(actor.PropsFromProducer(func() actor.Actor {
 		a := &mailboxActor{mailbox: m, core: c}
 		c = nil // an actor that is restarted reads the disk instead
@@ -82,15 +82,15 @@ func (a *mailboxActor) Receive(ctx actor.Context) {
 			a.reload()
 		}
 		a.work(ctx)
-	case ring:
+	case wakeUp:
 		a.work(ctx)
 	case *actor.Restarting:
 		a.failCallers()
 	}
 }
 
-// work flushes only when the inbox runs dry, or much has been served. That turns
-// a burst into one write, and one handover for each consumer.
+// work serves requests until the inbox is empty. It flushes only then, or when
+// much has been served, which turns a burst into one write, and one handover for each consumer.
 func (a *mailboxActor) work(ctx actor.Context) {
 	c, in := a.core, &a.mailbox.inbox
 	if in.next == len(in.collected) { // unless the last life left some

@@ -33,17 +33,17 @@ type Take struct {
 // waiter is a take or a consumer, as the actor sees it.
 type waiter struct {
 	mailbox.Waiter
-	who     string
-	since   time.Time
-	patient bool
+	who   string
+	since time.Time
+	waits bool // It stays if no message is ready.
 
 	// A take gets one call of ended, with its messages if it has any.
 	// A consumer gets any number of calls of deliver first.
-	deliver func(parcel)
-	ended   func(parcel, error)
+	deliver func(deliveryBatch)
+	ended   func(deliveryBatch, error)
 	unsent  func() []Parcel
 
-	gathered parcel
+	gathered deliveryBatch
 	listed   bool // in core.served
 }
 
@@ -64,13 +64,13 @@ func (m *Mailbox) take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 	results := make(chan taken, 1)
 	w := &waiter{
 		Waiter: mailbox.Waiter{Max: max(take.Max, 1), Lease: take.Lease, Holder: take.Holder, WholeGroups: take.WholeGroups},
-		who:    take.Who, patient: take.Wait > 0,
-		ended: func(p parcel, err error) { results <- taken{p, err} },
+		who:    take.Who, waits: take.Wait > 0,
+		ended: func(p deliveryBatch, err error) { results <- taken{p, err} },
 	}
 	m.send(w)
 	r, answered := waitFor(ctx, take.Wait, results)
 	if !answered {
-		if w.patient {
+		if w.waits {
 			m.send(cancelRequest{waiter: w})
 		}
 		r = <-results // the actor always answers, and may have served it meanwhile
@@ -81,7 +81,7 @@ func (m *Mailbox) take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 	var deliveries []mailbox.Delivery
 	err := context.Cause(ctx)
 	if err == nil {
-		deliveries, err = m.unpack(r.parcel, take.Room)
+		deliveries, err = m.readMissing(r.deliveryBatch, take.Room)
 	}
 	if err != nil {
 		m.Return(r.deliveries)
@@ -90,7 +90,7 @@ func (m *Mailbox) take(ctx context.Context, take Take) ([]mailbox.Delivery, erro
 }
 
 type taken struct {
-	parcel
+	deliveryBatch
 	err error
 }
 
@@ -122,7 +122,7 @@ func returning(d mailbox.Delivery) mailbox.Settlement {
 
 func (w *waiter) serve(c *core) {
 	r := c.mailbox.registry
-	if n := r.waiters.Add(1); w.patient && n > int64(r.limits.Waiters) {
+	if n := r.waiters.Add(1); w.waits && n > int64(r.limits.Waiters) {
 		r.waiters.Add(-1)
 		w.fail(mailbox.ErrLimit.With("%d takes and consumers are waiting on this agent (-max-waiters)", r.limits.Waiters))
 		return
@@ -132,34 +132,35 @@ func (w *waiter) serve(c *core) {
 	}
 	c.waiters[&w.Waiter], w.since = w, c.now.wall
 	c.state.Wait(&w.Waiter)
-	if !w.patient {
+	if !w.waits {
 		c.dispatch()
 		c.cancel(w)
 	}
 }
 
-func (w *waiter) fail(err error) { w.end(parcel{}, err) }
+func (w *waiter) fail(err error) { w.end(deliveryBatch{}, err) }
 
-func (w *waiter) end(p parcel, err error) {
+func (w *waiter) end(p deliveryBatch, err error) {
 	if ended := w.ended; ended != nil {
 		w.ended = nil
 		ended(p, err)
 	}
 }
 
-// dispatch deals out the ready messages. handOver delivers them.
+// dispatch leases the ready messages to waiters. handOver delivers them.
 func (c *core) dispatch() {
 	for key, view := range c.state.Dispatch(c.now.Time) {
 		w := c.waiters[key]
 		if w.Standing {
-			c.packForConsumer(&w.gathered, view)
+			c.addForConsumer(&w.gathered, view)
 		} else {
-			c.pack(&w.gathered, view, false)
+			c.addDelivery(&w.gathered, view, false)
 		}
 		c.list(w)
 	}
 }
 
+// list notes that handOver has something to tell a waiter.
 func (c *core) list(w *waiter) {
 	if !w.listed {
 		w.listed, c.served = true, append(c.served, w)
@@ -176,7 +177,7 @@ func (c *core) cancel(w *waiter) {
 func (c *core) handOver() {
 	for _, w := range c.served {
 		gathered := w.gathered
-		w.gathered, w.listed = parcel{}, false
+		w.gathered, w.listed = deliveryBatch{}, false
 		if !w.Standing {
 			c.forget(w)
 			w.end(gathered, nil)
@@ -190,8 +191,8 @@ func (c *core) handOver() {
 
 func (c *core) forget(w *waiter) {
 	if w.Standing { // it will not get what has gathered
-		c.mailbox.registry.inHand.Add(-int64(w.gathered.inHand))
-		w.gathered = parcel{}
+		c.mailbox.registry.buffered.Add(-int64(w.gathered.buffered))
+		w.gathered = deliveryBatch{}
 	}
 	if c.waiters[&w.Waiter] != nil {
 		delete(c.waiters, &w.Waiter)
@@ -240,7 +241,7 @@ func (r *releaseRequest) serve(c *core) {
 	c.state.Release(c.now.Time, r.holder)
 	if w := r.consumer; w != nil {
 		c.forget(w)
-		w.end(parcel{}, nil)
+		w.end(deliveryBatch{}, nil)
 	}
 	r.await(c)
 }

@@ -79,7 +79,8 @@ func (s *State) Remember(seq uint64, body []byte) {
 	}
 }
 
-// digest stands for a body. A collision would drop a message, so it is cryptographic.
+// digest is the hash by which Dedup knows a body. It is cryptographic, because
+// a collision would drop a message.
 type digest [sha256.Size]byte
 
 func digestOf(body []byte) digest { return sha256.Sum256(body) }

@@ -25,7 +25,7 @@ func (s *State) Advance(now Time) {
 	for n := 0; n < expiryStep && s.nextExpiry() <= now; n++ {
 		e := s.index.first(s.retained)
 		s.retained = e.seq() + 1
-		if e.status != leased && e.status != doomed && e.status != moving {
+		if e.status != leased && e.status != exhausted && e.status != moving {
 			s.expire(now, e)
 		}
 	}
@@ -39,8 +39,8 @@ func (s *State) expire(now Time, e *entry) {
 // NextDeadline is when the State next has something to do unasked.
 func (s *State) NextDeadline() Time {
 	next := min(s.nextDelayEnd(), s.nextLeaseWake(), s.nextExpiry(), s.deletionTime())
-	if s.counts[doomed] > 0 && !s.graveyard.busy() {
-		next = min(next, s.graveyard.retryAt)
+	if s.counts[exhausted] > 0 && !s.deadLetters.busy() {
+		next = min(next, s.deadLetters.retryAt)
 	}
 	return next
 }

@@ -10,14 +10,14 @@ import (
 type status uint8
 
 const (
-	gone     status = iota // a hole in its page
-	unsynced               // admitted, but not on disk yet; always at the end of the index
-	fresh                  // ready, with key 0, and ahead of State.cursor
-	queued                 // ready, and in State.queue
-	delayed                // in State.delays
-	leased                 // in State.leases
-	doomed                 // out of deliveries, and in State.graveyard
-	moving                 // on its way to the dead-letter mailbox
+	gone      status = iota // a hole in its page
+	unsynced                // admitted, but not on disk yet; always at the end of the index
+	fresh                   // ready, with key 0, and ahead of State.cursor
+	queued                  // ready, and in State.queue
+	delayed                 // in State.delays
+	leased                  // in State.leases
+	exhausted               // out of deliveries, and in State.deadLetters
+	moving                  // on its way to the dead-letter mailbox
 	statuses
 )
 
@@ -140,7 +140,7 @@ func (x *index) dropPage(n int) {
 	x.pages = x.pages[1:]
 }
 
-// shrink gives back the memory of a slice that has become mostly spare room.
+// shrink gives back the memory of a slice that has become mostly spare capacity.
 func shrink[T any](s []T) []T {
 	if cap(s) > 16 && len(s) < cap(s)/4 {
 		return append([]T(nil), s...)

@@ -67,7 +67,7 @@ func (t *Totals) Add(other Totals) {
 
 // Counts is how much a mailbox holds, and has handled.
 type Counts struct {
-	// Delayed includes messages that wait for room in the dead-letter mailbox.
+	// Delayed includes messages that wait for space in the dead-letter mailbox.
 	Ready, Leased, Delayed int
 	// Waiters includes Consumers.
 	Waiters, Consumers int
@@ -85,13 +85,13 @@ type Summary struct {
 	OldestPut, NextDue Time
 }
 
-// Summary takes constant time.
+// Summary returns the current figures, in constant time.
 func (s *State) Summary() Summary {
 	sum := Summary{
 		Counts: Counts{
 			Ready:     s.readyCount(),
 			Leased:    s.counts[leased],
-			Delayed:   s.counts[delayed] + s.counts[doomed] + s.counts[moving],
+			Delayed:   s.counts[delayed] + s.counts[exhausted] + s.counts[moving],
 			Waiters:   s.waiters.count,
 			Consumers: s.waiters.consumers,
 			Bytes:     s.bytes,

@@ -100,7 +100,7 @@ func (s *State) grant(now Time, e *entry, w *Waiter) View {
 	e.deliveries = min(e.deliveries+1, math.MaxInt32)
 	s.startLease(e, l)
 	view := s.view(e)
-	view.Token, view.Last = l.token, s.exhausted(e)
+	view.Token, view.Last = l.token, s.outOfDeliveries(e)
 	return view
 }
 
@@ -144,8 +144,8 @@ func (s *State) giveBack(now Time, e *entry, delay time.Duration) {
 // requeue finds the place for a message that has been delivered before.
 func (s *State) requeue(now Time, e *entry, due Time) {
 	switch {
-	case s.exhausted(e):
-		s.doom(now, e)
+	case s.outOfDeliveries(e):
+		s.queueDeadLetter(now, e)
 	case e.seq() < s.retained:
 		s.expire(now, e)
 	default:

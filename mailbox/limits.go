@@ -32,7 +32,7 @@ func DefaultLimits() Limits {
 	}
 }
 
-// BatchBytes bounds the Size of the messages in one put. It always has room
+// BatchBytes bounds the Size of the messages in one put. It always has space
 // for the largest message.
 func (l Limits) BatchBytes() int { return max(32<<20, l.MessageBytes+l.HeaderBytes+messageOverhead) }
 

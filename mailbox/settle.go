@@ -27,7 +27,7 @@ const (
 	RemoveUnleased
 )
 
-// Settlement is a consumer's word on one message.
+// Settlement is a request to ack, nack, extend, return or remove one message.
 type Settlement struct {
 	ID   ID
 	Verb Verb

@@ -25,14 +25,14 @@ type State struct {
 	delays heap
 	// redelayed has the end of the delay for each message that a nack delayed.
 	redelayed map[uint64]Time
-	// retained is where retention looks next. What lies before it is overdue,
-	// and goes as soon as its lease ends.
+	// retained is the sequence number that retention checks next. A message
+	// before it is overdue, and is removed as soon as its lease ends.
 	retained uint64
 
-	leases    leases
-	waiters   waiters
-	graveyard graveyard
-	bodies    bodySet
+	leases      leases
+	waiters     waiters
+	deadLetters deadLetters
+	bodies      bodySet
 
 	// An unused mailbox is due for deletion DeleteWhenUnused after lastUsed,
 	// but not before keptUntil.
@@ -119,7 +119,7 @@ func (s *State) Configure(now Time, settings Settings) {
 	if !settings.Dedup {
 		s.bodies = bodySet{}
 	}
-	s.reprieve(now)
+	s.reviewExhausted(now)
 }
 
 // Changes returns what must be written since the last call. Its slices are
@@ -241,7 +241,7 @@ func (s *State) Purge(now Time) int {
 		s.endLease(now, seq)
 	}
 	s.index, s.counts, s.bytes = index{}, [statuses]int{}, 0
-	s.queue, s.delays, s.graveyard.queue, s.redelayed, s.bodies = nil, nil, nil, nil, bodySet{}
+	s.queue, s.delays, s.deadLetters.queue, s.redelayed, s.bodies = nil, nil, nil, nil, bodySet{}
 	s.changes.Cleared = true
 	return n
 }

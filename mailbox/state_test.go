@@ -91,7 +91,7 @@ func TestSettingsRefuseTheWholeBatch(t *testing.T) {
 		want     Code
 	}{
 		"full":      {Settings{MaxMessages: new(int64(1))}, ErrFull},
-		"no room":   {Settings{MaxMessages: new(int64(0))}, ErrFull},
+		"no space":  {Settings{MaxMessages: new(int64(0))}, ErrFull},
 		"body":      {Settings{MaxBodyBytes: new(int64(2))}, ErrTooLarge},
 		"key":       {Settings{KeyRange: &KeyRange{1, 5}}, ErrKeyRange},
 		"duplicate": {Settings{Dedup: true}, ErrDuplicate},
@@ -208,12 +208,12 @@ func TestMemoryFollowsWhatIsHeld(t *testing.T) {
 			settle(t, s, 0, Ack, seq)
 		}
 	}
-	room := 0
+	capacity := 0
 	for _, p := range s.index.pages {
-		room += cap(p.entries)
+		capacity += cap(p.entries)
 	}
-	if room > 1000 || len(s.leases.wakes) > 300 {
-		t.Errorf("100 messages hold room for %d entries and %d timers", room, len(s.leases.wakes))
+	if capacity > 1000 || len(s.leases.wakes) > 300 {
+		t.Errorf("100 messages hold capacity for %d entries and %d timers", capacity, len(s.leases.wakes))
 	}
 }
 
@@ -288,7 +288,7 @@ func TestRetentionSparesAMessageThatIsOutOfDeliveries(t *testing.T) {
 	}
 }
 
-func TestAReprievedMessageKeepsTheDelayOfItsLastNack(t *testing.T) {
+func TestAMessageWithNewDeliveriesKeepsTheDelayOfItsLastNack(t *testing.T) {
 	for _, moving := range []bool{false, true} {
 		s := NewState(0, Settings{MaxDeliveries: 1, DeadLetter: "dead"})
 		put(t, s, bodies("a"))

@@ -27,16 +27,19 @@ type Waiter struct {
 	// WholeGroups lets a take lease several messages of a group, in their order.
 	WholeGroups bool
 
-	turn    *list.Element // nil while a consumer can take no more
-	holding *holding      // a consumer's
-	owed    int           // bytes handed over and not refilled
-	waiting bool
+	turn        *list.Element // nil while a consumer can take no more
+	holding     *holding      // a consumer's
+	outstanding int           // bytes handed over and not refilled
+	waiting     bool
 }
 
+// able reports whether the waiter can accept another message.
 func (w *Waiter) able() bool {
-	return !w.Standing || w.holding.count < w.Max && w.owed < ConsumerBytes
+	return !w.Standing || w.holding.count < w.Max && w.outstanding < ConsumerBytes
 }
 
+// waiters is the takes and consumers of a mailbox. Those that are able stand in
+// turns, in the order in which they are served.
 type waiters struct {
 	turns            list.List
 	count, consumers int
@@ -48,7 +51,8 @@ func (ws *waiters) wakeIfAble(w *Waiter) {
 	}
 }
 
-func (ws *waiters) rest(w *Waiter) {
+// suspend takes a waiter out of the turns, until wakeIfAble.
+func (ws *waiters) suspend(w *Waiter) {
 	if w.turn != nil {
 		ws.turns.Remove(w.turn)
 		w.turn = nil
@@ -76,7 +80,7 @@ func (s *State) Cancel(now Time, w *Waiter) bool {
 	}
 	w.waiting = false
 	s.waiters.count--
-	s.waiters.rest(w)
+	s.waiters.suspend(w)
 	s.lastUsed = now
 	if w.Standing {
 		s.waiters.consumers--
@@ -88,7 +92,7 @@ func (s *State) Cancel(now Time, w *Waiter) bool {
 
 // Refill says that a consumer has passed on messages of this total Size.
 func (s *State) Refill(w *Waiter, bytes int) {
-	w.owed -= bytes
+	w.outstanding -= bytes
 	s.waiters.wakeIfAble(w)
 }
 
@@ -105,11 +109,11 @@ func (s *State) Dispatch(now Time) iter.Seq2[*Waiter, View] {
 			w, _ := s.waiters.turns.Front().Value.(*Waiter)
 			for n := 1; ; n++ {
 				view := s.grant(now, s.head(), w)
-				w.owed += int(view.Size)
+				w.outstanding += int(view.Size)
 				if !yield(w, view) {
 					return
 				}
-				if w.Standing || n >= w.Max || w.owed >= takeBytes || s.readyCount() == 0 {
+				if w.Standing || n >= w.Max || w.outstanding >= takeBytes || s.readyCount() == 0 {
 					break
 				}
 			}
@@ -119,7 +123,7 @@ func (s *State) Dispatch(now Time) iter.Seq2[*Waiter, View] {
 			case w.able():
 				s.waiters.turns.MoveToBack(w.turn)
 			default:
-				s.waiters.rest(w)
+				s.waiters.suspend(w)
 			}
 		}
 	}
@@ -133,12 +137,12 @@ func (s *State) Claim(now Time, holder Holder, after uint64, limit int) []View {
 	var views []View
 	w := Waiter{Holder: holder}
 	for e := range s.index.from(after + 1) {
-		if len(views) >= limit || w.owed >= takeBytes {
+		if len(views) >= limit || w.outstanding >= takeBytes {
 			break
 		}
 		if e.ready() {
 			views = append(views, s.grant(now, e, &w))
-			w.owed += int(e.size)
+			w.outstanding += int(e.size)
 		}
 	}
 	return views

@@ -63,7 +63,8 @@ func textOf(m *mailbox.Message, name string) *string {
 	return nil
 }
 
-// shownTopic is empty for a Vega publish, which has its topic in correlation_id.
+// shownTopic returns the topic that a delivery shows. It is empty for a Vega
+// publish, which has its topic in correlation_id.
 func shownTopic(m *mailbox.Message) string {
 	if m.Topic == m.CorrelationID {
 		return ""
@@ -83,7 +84,8 @@ var (
 	errTooDeep  = invalid("values nest more than %d deep", MaxDepth)
 )
 
-// seen refuses a field that comes twice: keeping either would drop the other in silence.
+// seen is the names of the fields read so far. It refuses a field that comes
+// twice, because keeping either would drop the other in silence.
 type seen []string
 
 func (s *seen) add(name string) error {
@@ -167,13 +169,13 @@ func isPortable(t time.Time) bool {
 
 // headerList gathers headers, and stops before a flood of them costs memory.
 type headerList struct {
-	headers mailbox.Headers
-	names   map[string]bool
-	room    int
+	headers   mailbox.Headers
+	names     map[string]bool
+	bytesLeft int
 }
 
 func (l *headerList) add(h mailbox.Header) error {
-	if l.room -= len(h.Name) + len(h.Value) + 1; l.room < 0 {
+	if l.bytesLeft -= len(h.Name) + len(h.Value) + 1; l.bytesLeft < 0 {
 		return errHeadersTooLarge
 	}
 	if !utf8.ValidString(h.Name) {

@@ -8,7 +8,7 @@ import (
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
-// frameDepth leaves room for what surrounds a header's value: a request, a
+// frameDepth allows for what surrounds a header's value: a request, a
 // batch, a message and its headers.
 const frameDepth = MaxDepth + 4
 
@@ -55,8 +55,8 @@ func shapeOf(code byte) (s shape, ok bool) {
 // the next n bytes, or an error. A value that has been walked is safe for the
 // library to decode: every length in it is true, and its depth is bounded.
 func walk(next func(n uint64) ([]byte, error)) error {
-	var room [frameDepth + 1]uint64
-	owed := append(room[:0], 1) // values still to come, at each depth
+	var stack [frameDepth + 1]uint64
+	owed := append(stack[:0], 1) // values still to come, at each depth
 	for len(owed) > 0 {
 		if owed[len(owed)-1] == 0 {
 			owed = owed[:len(owed)-1]

@@ -25,7 +25,7 @@ func readHeaders(dec *msgpack.Decoder, limits mailbox.Limits) (mailbox.Headers, 
 	if peek(dec) == msgpcode.Nil {
 		return nil, dec.DecodeNil()
 	}
-	list := headerList{room: limits.HeaderBytes}
+	list := headerList{bytesLeft: limits.HeaderBytes}
 	err := readMap(dec, headersField, func(name string) (err error) {
 		h := mailbox.Header{Name: name}
 		if code := peek(dec); isText(code) {
@@ -33,7 +33,7 @@ func readHeaders(dec *msgpack.Decoder, limits mailbox.Limits) (mailbox.Headers, 
 				h.Kind = mailbox.BinaryHeader
 			}
 		} else {
-			h, err = readJSONHeader(dec, name, list.room)
+			h, err = readJSONHeader(dec, name, list.bytesLeft)
 		}
 		if err != nil {
 			return err
@@ -51,7 +51,7 @@ func readJSONHeader(dec *msgpack.Decoder, name string, maxBytes int) (mailbox.He
 	if err != nil {
 		return h, err
 	}
-	t := transcoder{dec: msgpack.NewDecoder(bytes.NewReader(raw)), room: maxBytes}
+	t := transcoder{dec: msgpack.NewDecoder(bytes.NewReader(raw)), bytesLeft: maxBytes}
 	if err := t.value(0); err != nil {
 		return h, err
 	}
@@ -64,15 +64,15 @@ func readJSONHeader(dec *msgpack.Decoder, name string, maxBytes int) (mailbox.He
 // transcoder turns a MessagePack value into JSON. Within it, bytes become
 // base64 and a timestamp becomes text.
 type transcoder struct {
-	dec      *msgpack.Decoder
-	json     []byte
-	room     int
-	sawBytes bool
+	dec       *msgpack.Decoder
+	json      []byte
+	bytesLeft int
+	sawBytes  bool
 }
 
 func (t *transcoder) value(depth int) error {
 	switch code := peek(t.dec); {
-	case len(t.json) > t.room:
+	case len(t.json) > t.bytesLeft:
 		return errHeadersTooLarge
 	case !isArray(code) && !isMap(code):
 		return t.scalar(code)
@@ -81,7 +81,7 @@ func (t *transcoder) value(depth int) error {
 	case isMap(code):
 		t.json = append(t.json, '{')
 		err := readMap(t.dec, "a header's value", func(name string) error {
-			if len(name) > t.room { // escaping may take six bytes for one
+			if len(name) > t.bytesLeft { // escaping may take six bytes for one
 				return errHeadersTooLarge
 			}
 			if !utf8.ValidString(name) {
@@ -115,7 +115,7 @@ func (t *transcoder) scalar(code byte) error {
 	switch {
 	case isText(code):
 		b, err := readBytes(t.dec)
-		if len(b) > t.room {
+		if len(b) > t.bytesLeft {
 			return errHeadersTooLarge
 		}
 		if msgpcode.IsBin(code) || !utf8.Valid(b) {

@@ -128,7 +128,7 @@ func setJSONField(m *mailbox.Message, name string, value jsonValue, limits mailb
 }
 
 func jsonHeaders(object jsonValue, limits mailbox.Limits) (mailbox.Headers, error) {
-	list := headerList{room: limits.HeaderBytes}
+	list := headerList{bytesLeft: limits.HeaderBytes}
 	err := object.members(headersField, func(name string, value jsonValue) error {
 		if value.isString() {
 			return list.add(mailbox.Header{Name: name, Value: string(value.text())})

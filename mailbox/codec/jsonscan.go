@@ -23,7 +23,8 @@ func trimJSON(data []byte) []byte {
 // jsonValue is one valid JSON value, without space around it.
 type jsonValue []byte
 
-// parseJSON also refuses the text that encoding/json would change without a word.
+// parseJSON checks that data is one JSON value. It also refuses text that
+// encoding/json would change in silence: bad UTF-8, and lone surrogates.
 func parseJSON(data []byte) (jsonValue, error) {
 	switch data = trimJSON(data); {
 	case !utf8.Valid(data):

@@ -71,10 +71,10 @@ func isMap(code byte) bool {
 	return msgpcode.IsFixedMap(code) || code == msgpcode.Map16 || code == msgpcode.Map32
 }
 
-// isText is true of bin too: the old MessagePack has one type for both.
+// isText reports whether a code begins a str or a bin. The old MessagePack has one type for both.
 func isText(code byte) bool { return msgpcode.IsString(code) || msgpcode.IsBin(code) }
 
-// peek cannot fail within a value that has been walked.
+// peek returns the next code. It cannot fail within a value that has been walked.
 func peek(dec *msgpack.Decoder) byte {
 	code, _ := dec.PeekCode()
 	return code
@@ -206,7 +206,7 @@ func DecodeInt(dec *msgpack.Decoder, name string) (int64, error) {
 	return n, err
 }
 
-// readBytes allocates once, where the library would grow by steps.
+// readBytes reads a str or a bin. It allocates once, where the library would grow by steps.
 func readBytes(dec *msgpack.Decoder) ([]byte, error) {
 	n, err := dec.DecodeBytesLen()
 	if err != nil || n <= 0 {

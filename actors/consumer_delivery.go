@@ -7,37 +7,37 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
-// agentInHand bounds the messages that wait in memory for all consumers together.
-// Those that stop reading can keep it all, so nobody may wait for it: beyond it,
-// messages are handed over as before, but stay on the disk until they are written.
-const agentInHand = 32 << 20
+// agentBufferBytes bounds the messages that wait in memory for all consumers together.
+// Consumers that stop reading can fill it, so nobody may wait for space. Beyond
+// it, deliveries are handed over without their messages, which Fetch reads later.
+const agentBufferBytes = 32 << 20
 
 // Parcel is messages on their way to a consumer. Its receiver owes one call of Done.
 type Parcel struct {
 	// Deliveries that have no Message need Consumer.Fetch.
 	Deliveries []mailbox.Delivery
 
-	consumer      *Consumer
-	bytes, inHand int
+	consumer        *Consumer
+	bytes, buffered int
 }
 
 // Done reports that the messages have left the agent's memory, written or not.
 func (p Parcel) Done() {
-	p.consumer.mailbox.registry.inHand.Add(-int64(p.inHand))
+	p.consumer.mailbox.registry.buffered.Add(-int64(p.buffered))
 	p.consumer.refill(p.bytes)
 }
 
 // InHand is the Size of the messages that wait in memory to be written to consumers.
-func (r *Registry) InHand() int64 { return r.inHand.Load() }
+func (r *Registry) InHand() int64 { return r.buffered.Load() }
 
-func (c *core) packForConsumer(p *parcel, view mailbox.View) {
-	inHand, size := &c.mailbox.registry.inHand, int64(view.Size)
-	if inHand.Add(size) <= agentInHand {
-		p.inHand += int(size)
-		c.pack(p, view, true)
+func (c *core) addForConsumer(p *deliveryBatch, view mailbox.View) {
+	buffered, size := &c.mailbox.registry.buffered, int64(view.Size)
+	if buffered.Add(size) <= agentBufferBytes {
+		p.buffered += int(size)
+		c.addDelivery(p, view, true)
 		return
 	}
-	inHand.Add(-size)
+	buffered.Add(-size)
 	c.cache.take(c.now.Time, view)
 	p.bytes += int(size)
 	p.deliveries = append(p.deliveries, c.deliveryOf(view))
@@ -62,7 +62,8 @@ func (k *Consumer) Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err e
 	return func(w io.Writer) error { return m.copyTail(w, id, tail) }, nil
 }
 
-// copyTail holds no Reader while it writes: a client could keep it for ever.
+// copyTail writes the rest of a large body. It holds no Reader while it writes,
+// because a client that stops reading could keep it open for ever.
 func (m *Mailbox) copyTail(w io.Writer, id mailbox.ID, tail store.Tail) (err error) {
 	var piece []byte
 	for err == nil && !tail.Empty() {
