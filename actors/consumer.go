@@ -61,7 +61,7 @@ func (r refillRequest) serve(c *core) {
 	}
 }
 
-// Close ends the consumer, and its leases as by a nack. done may be nil.
+// Close ends the consumer, and its leases as by Mailbox.Release. done may be nil.
 func (k *Consumer) Close(done func(error)) {
 	k.mailbox.send(&releaseRequest{holder: k.waiter.Holder, consumer: &k.waiter, reply: reply{done}})
 }

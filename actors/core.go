@@ -80,6 +80,10 @@ func loadCore(m *Mailbox, reader *store.Reader) (c *core, err error) {
 		return nil, err
 	}
 	c.state.SkipTo(c.ledger.Reserved)
+	for _, put := range c.ledger.KeyedPuts {
+		c.state.RestoreKeyedPut(put)
+	}
+	c.ledger.KeyedPuts = nil // The state machine keeps them from here on.
 	if c.dedup {
 		err = c.rememberBodies(reader)
 	}
@@ -109,11 +113,9 @@ func (c *core) writes() *store.Batch {
 
 // record moves the state machine's changes into the batch.
 func (c *core) record() {
-	changes := c.state.Changes()
-	if len(changes.Marks) == 0 && len(changes.Removals) == 0 && !changes.Cleared {
-		return
+	if changes := c.state.Changes(); !changes.Empty() {
+		c.writes().Apply(c.mailbox.number, changes)
 	}
-	c.writes().Apply(c.mailbox.number, changes)
 }
 
 // await answers a request once all that has been written so far is synced.

@@ -21,7 +21,8 @@ func (c *core) moveDeadLetters() {
 			moved(nil, mailbox.ErrNoMailbox)
 			continue
 		}
-		letter := old.deliveries[0].AsDeadLetter(source.name, old.deliveries[0].ID, "max_deliveries")
+		letter := old.deliveries[0].AsDeadLetter(source.name, old.deliveries[0].ID, "max_deliveries").
+			WithFailure(view.Reason, view.Deliveries)
 		target.Put(Put{Messages: []*mailbox.Message{letter}, Replaces: old.deliveries}, moved)
 	}
 }

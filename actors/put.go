@@ -2,7 +2,6 @@ package actors
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -28,21 +27,11 @@ type Put struct {
 	// mailbox's window a repeat stores nothing, and gets the IDs of the first
 	// put, however many messages it has itself. Transit mailboxes ignore it.
 	IdempotencyKey string
+	// Sender, unless empty, is the identity of the agent that From's stream
+	// belongs to. An agent makes new streams as it goes, so a mailbox keeps only
+	// the 32 of each sender that have the highest positions.
+	Sender string
 }
-
-// Position is a batch's place in a stream of batches that must each be stored
-// once, and in order. The mailbox stores Last with the batch.
-type Position struct {
-	Stream string
-	// After is the Last of the batch before, or 0 if that one is settled.
-	After, Last uint64
-}
-
-// The outcomes of a Put with a Position that is not the next.
-var (
-	ErrStoredBefore = errors.New("the batch was stored before")
-	ErrOutOfTurn    = errors.New("the batch before this one was not stored")
-)
 
 // Put stores messages. done gets an ID for each, or the zero ID for a
 // duplicate that was left out. The caller bounds the bytes in flight.
@@ -74,14 +63,38 @@ func (r *putRequest) serve(c *core) {
 	}
 }
 
-func (c *core) put(r *putRequest) (err error) {
-	if from := r.From; from != nil {
-		if at := c.ledger.Positions[from.Stream]; from.Last <= at {
-			return ErrStoredBefore
-		} else if from.After > at {
-			return ErrOutOfTurn
+// put adds a put's writes to the batch. A repeat has none but its position. It
+// still waits for a sync, which cannot come before the first put's.
+func (c *core) put(r *putRequest) error {
+	if r.From != nil {
+		if err := c.checkPosition(&r.Put); err != nil {
+			return err
 		}
 	}
+	if first, repeated := c.state.EarlierPut(c.now.Time, r.IdempotencyKey); repeated {
+		r.ids = c.idsOf(first)
+	} else if err := c.admit(r); err != nil {
+		return err
+	}
+	if r.From != nil {
+		c.advancePosition(&r.Put)
+	}
+	return nil
+}
+
+func (c *core) idsOf(put mailbox.KeyedPut) []mailbox.ID {
+	ids := make([]mailbox.ID, put.Count)
+	for i, seq := range put.Seqs() {
+		if seq != 0 {
+			ids[i] = c.store.ID(c.mailbox.number, seq)
+		}
+	}
+	return ids
+}
+
+// admit adds new messages to the state machine and the batch. Their idempotency
+// key joins the same batch, since no flush comes before the request's record.
+func (c *core) admit(r *putRequest) (err error) {
 	bytes := 0
 	for _, m := range r.Messages {
 		bytes += m.Size()
@@ -89,7 +102,7 @@ func (c *core) put(r *putRequest) (err error) {
 	if err := c.store.CheckRoom(c.now.Time, bytes); err != nil {
 		return err
 	}
-	if r.stored, err = c.state.Admit(c.now.Time, c.now.wall, r.Messages, r.SkipDuplicates); err != nil {
+	if r.stored, err = c.state.AdmitKeyed(c.now.Time, c.now.wall, r.IdempotencyKey, r.Messages, r.SkipDuplicates); err != nil {
 		return err
 	}
 
@@ -108,15 +121,6 @@ func (c *core) put(r *putRequest) (err error) {
 	}
 	for _, old := range r.Replaces {
 		b.Remove(old.ID.Number(), mailbox.Removal{Seq: old.ID.Seq(), Size: uint32(old.Size()), Marked: true})
-	}
-	if from := r.From; from != nil {
-		if c.ledger.Positions == nil {
-			c.ledger.Positions = map[string]uint64{}
-		}
-		c.ledger.Positions[from.Stream] = from.Last
-		if !slices.Contains(c.advanced, from.Stream) {
-			c.advanced = append(c.advanced, from.Stream)
-		}
 	}
 	return nil
 }

@@ -114,8 +114,9 @@ func (r *Registry) load() error {
 	return r.store.Sync(b)
 }
 
-// BeginStop says that the agent is about to drop its clients. No mailbox counts as
-// unused from then on: its consumers have not left of their own accord.
+// BeginStop says that the agent is about to drop its clients. They do not
+// leave of their own accord, so from then on no mailbox counts as unused, and
+// the leases that end with a holder or a consumer count no delivery.
 func (r *Registry) BeginStop() { r.stopping.Store(true) }
 
 // Close writes down the leases, fails the waiters, and stops every actor.

@@ -136,7 +136,7 @@ func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int, reserve
 }
 
 // Claim is like Peek, but leases the ready messages to a holder, in spite of
-// waiters or a pause. It is for moving messages: see Put.Replaces.
+// waiters, a pause or groups. It is for moving messages: see Put.Replaces.
 func (m *Mailbox) Claim(holder mailbox.Holder, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
 	return ask(context.Background(), m, func(c *core) []mailbox.Delivery {
 		return c.batchOf(c.state.Claim(c.now.Time, holder, after.Seq(), limit), true).deliveries
@@ -196,6 +196,9 @@ func (r *abandonRequest) serve(c *core) {
 	c.state.Purge(c.now.Time)
 	c.record()
 	c.writes().DeleteLedger(c.mailbox.number, c.ledger)
+	if c.state.KeyedPuts() > 0 {
+		c.writes().ForgetPuts(c.mailbox.number)
+	}
 	c.advanced = nil
 	c.await(r)
 }

@@ -214,7 +214,8 @@ type cancelRequest struct {
 
 func (r cancelRequest) serve(c *core) { c.cancel(r.waiter) }
 
-// Release ends a holder's leases as by a nack. done may be nil.
+// Release ends a holder's leases as by a nack: see mailbox.State.Release. After
+// Registry.BeginStop it counts no delivery. done may be nil.
 func (m *Mailbox) Release(holder mailbox.Holder, done func(error)) {
 	m.send(&releaseRequest{holder: holder, reply: reply{done}})
 }
@@ -238,7 +239,11 @@ func (r *releaseRequest) serve(c *core) {
 			_ = c.state.Settle(c.now.Time, returning(d)) // fails if it has been settled
 		}
 	}
-	c.state.Release(c.now.Time, r.holder)
+	if c.mailbox.registry.stopping.Load() {
+		c.state.ReturnAll(c.now.Time, r.holder)
+	} else {
+		c.state.Release(c.now.Time, r.holder)
+	}
 	if w := r.consumer; w != nil {
 		c.forget(w)
 		w.end(deliveryBatch{}, nil)

@@ -1,6 +1,10 @@
 package mailbox
 
-import "time"
+import (
+	"cmp"
+	"strings"
+	"time"
+)
 
 const (
 	// maxMoves and maxMoveBytes bound the moves under way, because each has its
@@ -18,6 +22,9 @@ type deadLetters struct {
 	retryAt   Time
 	moves     int
 	moveBytes int
+	// reasons says how the last delivery of each failed. The reasons of earlier
+	// deliveries are only on the disk, since they are many and may be long.
+	reasons map[uint64]string
 }
 
 func (d *deadLetters) busy() bool { return d.moves >= maxMoves || d.moveBytes >= maxMoveBytes }
@@ -31,6 +38,16 @@ func (s *State) outOfDeliveries(e *entry) bool {
 func (s *State) queueDeadLetter(now Time, e *entry) {
 	s.setStatus(e, exhausted)
 	s.deadLetters.queue.push(ranked{int64(now), e.seq()})
+	if g := s.groups.bySeq[e.seq()]; g != nil {
+		s.offerNext(g)
+	}
+}
+
+// noteReason keeps the reason for a failed delivery, if it was the message's last.
+func (s *State) noteReason(e *entry, reason string) {
+	if s.outOfDeliveries(e) {
+		s.deadLetters.reasons = set(s.deadLetters.reasons, e.seq(), strings.Clone(reason))
+	}
 }
 
 func (s *State) isExhausted(item ranked) bool { return s.has(item.seq, exhausted) }
@@ -42,7 +59,7 @@ func (s *State) reviewExhausted(now Time) {
 	s.deadLetters.queue, s.deadLetters.retryAt = nil, 0
 	for _, item := range queue {
 		if s.isExhausted(item) {
-			s.requeue(now, s.index.find(item.seq), s.redelayed[item.seq])
+			s.requeue(now, s.index.find(item.seq), s.histories[item.seq].due)
 		}
 	}
 }
@@ -60,7 +77,9 @@ func (s *State) NextDeadLetter(now Time) (View, bool) {
 	s.setStatus(e, moving)
 	d.moves++
 	d.moveBytes += int(e.size)
-	return s.view(e), true
+	letter := s.view(e)
+	letter.Reason = cmp.Or(d.reasons[item.seq], unknownReason)
+	return letter, true
 }
 
 // Moved ends a move. A message that did not arrive stays, and is tried again.
@@ -75,6 +94,6 @@ func (s *State) Moved(now Time, letter View, arrived bool) {
 		s.remove(now, e)
 	default:
 		s.deadLetters.retryAt = now.Add(moveRetry)
-		s.requeue(now, e, s.redelayed[letter.Seq])
+		s.requeue(now, e, s.histories[letter.Seq].due)
 	}
 }

@@ -5,7 +5,7 @@ package mailbox
 const expiryStep = 4096
 
 // Advance does what has come due: delays end, leases are saved or run out,
-// and old messages expire.
+// and old messages and idempotency keys expire.
 func (s *State) Advance(now Time) {
 	for s.nextDelayEnd() <= now {
 		e := s.index.find(s.delays[0].seq)
@@ -19,7 +19,7 @@ func (s *State) Advance(now Time) {
 			s.save(e, l.deadline)
 		} else {
 			s.totals.Timeouts++
-			s.giveBack(now, e, 0)
+			s.giveBack(now, e, failure{reason: leaseRanOut})
 		}
 	}
 	for n := 0; n < expiryStep && s.nextExpiry() <= now; n++ {
@@ -28,6 +28,9 @@ func (s *State) Advance(now Time) {
 		if e.status != leased && e.status != exhausted && e.status != moving {
 			s.expire(now, e)
 		}
+	}
+	for n := 0; n < expiryStep && s.nextKeyExpiry() <= now; n++ {
+		s.forgetOldestKey()
 	}
 }
 
@@ -38,7 +41,7 @@ func (s *State) expire(now Time, e *entry) {
 
 // NextDeadline is when the State next has something to do unasked.
 func (s *State) NextDeadline() Time {
-	next := min(s.nextDelayEnd(), s.nextLeaseWake(), s.nextExpiry(), s.deletionTime())
+	next := min(s.nextDelayEnd(), s.nextLeaseWake(), s.nextExpiry(), s.nextKeySweep(), s.deletionTime())
 	if s.counts[exhausted] > 0 && !s.deadLetters.busy() {
 		next = min(next, s.deadLetters.retryAt)
 	}

@@ -14,6 +14,7 @@ const (
 	unsynced                // admitted, but not on disk yet; always at the end of the index
 	fresh                   // ready, with key 0, and ahead of State.cursor
 	queued                  // ready, and in State.queue
+	blocked                 // ready, but it is not its turn in its group
 	delayed                 // in State.delays
 	leased                  // in State.leases
 	exhausted               // out of deliveries, and in State.deadLetters
@@ -36,7 +37,7 @@ type entry struct {
 
 func (e *entry) seq() uint64 { return uint64(e.seqHigh)<<32 | uint64(e.seqLow) }
 
-func (e *entry) ready() bool { return e.status == fresh || e.status == queued }
+func (e *entry) ready() bool { return e.status == fresh || e.status == queued || e.status == blocked }
 
 const pageSize = 256
 

@@ -1,5 +1,7 @@
 package mailbox
 
+import "cmp"
+
 // View is what the State knows about one message.
 type View struct {
 	Seq        uint64
@@ -11,20 +13,29 @@ type View struct {
 	Due Time
 	// Deadline is Never unless the message has a lease that runs out.
 	Deadline Time
-	// FirstDelivered is when the first delivery that counted began, or 0.
+	// FirstDelivered is when the first delivery began, or 0.
 	FirstDelivered Time
 	// Token names the lease that has just been granted. It is 0 in a peek.
 	Token uint64
 	// Last says that the lease which has just been granted is the message's last.
 	Last bool
+	// Reason says how the last delivery of a dead letter failed.
+	Reason string
 }
 
-func (s *State) view(e *entry) View {
-	v := View{Seq: e.seq(), Deliveries: int(e.deliveries), Phase: Delayed, Size: e.size, At: e.at, Due: s.redelayed[e.seq()], Deadline: Never}
+func (s *State) view(e *entry) View { return s.viewWith(e, s.leases.bySeq[e.seq()]) }
+
+// viewWith is view for a caller that has the message's lease, which is zero if there is none.
+func (s *State) viewWith(e *entry, l lease) View {
+	h := s.histories[e.seq()]
+	v := View{
+		Seq: e.seq(), Deliveries: int(e.deliveries), Phase: Delayed, Size: e.size, At: e.at,
+		Due: h.due, Deadline: Never, FirstDelivered: cmp.Or(h.firstDelivered, l.started),
+	}
 	if e.ready() {
 		v.Phase = Ready
 	} else if e.status == leased {
-		v.Phase, v.Deadline = Leased, s.leases.bySeq[v.Seq].deadline
+		v.Phase, v.Deadline = Leased, l.deadline
 	}
 	return v
 }
@@ -67,6 +78,7 @@ func (t *Totals) Add(other Totals) {
 
 // Counts is how much a mailbox holds, and has handled.
 type Counts struct {
+	// Ready includes messages that wait for their turn in a group.
 	// Delayed includes messages that wait for space in the dead-letter mailbox.
 	Ready, Leased, Delayed int
 	// Waiters includes Consumers.
@@ -89,7 +101,7 @@ type Summary struct {
 func (s *State) Summary() Summary {
 	sum := Summary{
 		Counts: Counts{
-			Ready:     s.readyCount(),
+			Ready:     s.deliverable() + s.counts[blocked],
 			Leased:    s.counts[leased],
 			Delayed:   s.counts[delayed] + s.counts[exhausted] + s.counts[moving],
 			Waiters:   s.waiters.count,

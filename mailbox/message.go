@@ -173,7 +173,7 @@ type Delivery struct {
 	Deadline time.Time
 	// Token names this lease, and no other lease of the message. It is 0 in a peek.
 	Token uint64
-	// FirstDeliveredAt is when the first delivery that counted began, or zero if there was none.
+	// FirstDeliveredAt is when the first delivery began, or zero if there has been none.
 	FirstDeliveredAt time.Time
 	// LastDelivery says that a nack of this delivery makes the message a dead letter.
 	LastDelivery bool

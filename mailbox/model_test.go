@@ -15,15 +15,23 @@ import (
 type model struct {
 	settings Settings
 	messages []*modelMessage
+	puts     map[string]modelPut // by idempotency key, for ever
+}
+
+type modelPut struct {
+	at   Time
+	seqs []uint64
 }
 
 type modelMessage struct {
 	seq     uint64
 	key     int64
+	group   string
 	at      Time
 	synced  bool
 	holder  Holder
 	takenAt Time
+	alone   bool // Its holder may have nothing else.
 	progress
 	durable progress // what a crash would leave
 }
@@ -31,6 +39,9 @@ type modelMessage struct {
 type progress struct {
 	deliveries    int
 	due, deadline Time // a deadline of 0 is no lease
+	token         uint64
+	interrupted   bool
+	reason        string
 }
 
 func (m *model) drop(gone func(*modelMessage) bool) { m.messages = slices.DeleteFunc(m.messages, gone) }
@@ -44,16 +55,32 @@ func (m *model) find(seq uint64) *modelMessage {
 	return nil
 }
 
-func (msg *modelMessage) giveBack(due Time) {
-	msg.deadline, msg.holder, msg.due = 0, 0, due
+func (msg *modelMessage) giveBack(due Time, reason string) {
+	msg.deadline, msg.holder, msg.token, msg.due = 0, 0, 0, due
+	msg.reason, msg.interrupted = reason, reason == holderEnded
 	msg.durable = msg.progress
 }
 
-// advance returns the dead letters.
-func (m *model) advance(now Time) (dead []uint64) {
+func (msg *modelMessage) undeliver() {
+	msg.deliveries, msg.deadline, msg.holder, msg.token = msg.deliveries-1, 0, 0, 0
+	if msg.durable.deadline != 0 {
+		msg.durable = msg.progress
+	}
+}
+
+func (m *model) heldBy(holder Holder) []*modelMessage {
+	return slices.DeleteFunc(slices.Clone(m.messages), func(msg *modelMessage) bool { return holder == 0 || msg.holder != holder })
+}
+
+func (m *model) isLast(delivery int) bool {
+	return m.settings.MaxDeliveries > 0 && delivery >= m.settings.MaxDeliveries
+}
+
+// advance returns the dead letters, each with its reason.
+func (m *model) advance(now Time) (dead []string) {
 	for _, msg := range m.messages {
 		if msg.deadline != 0 && msg.deadline <= now {
-			msg.giveBack(0)
+			msg.giveBack(0, leaseRanOut)
 		} else if msg.deadline != 0 && msg.holder == 0 && now >= msg.takenAt.Add(saveAfter) {
 			msg.durable = msg.progress
 		}
@@ -62,8 +89,8 @@ func (m *model) advance(now Time) (dead []uint64) {
 		if msg.deadline != 0 || !msg.synced {
 			return false
 		}
-		if limit := m.settings.MaxDeliveries; limit > 0 && msg.deliveries >= limit {
-			dead = append(dead, msg.seq)
+		if m.isLast(msg.deliveries) {
+			dead = append(dead, fmt.Sprint(msg.seq, msg.reason))
 			return true
 		}
 		return m.settings.Retention > 0 && msg.at.Add(m.settings.Retention) <= now
@@ -71,14 +98,40 @@ func (m *model) advance(now Time) (dead []uint64) {
 	return dead
 }
 
-func (m *model) ready(now Time) (ready []*modelMessage) {
+// next returns the message that a waiter must get, or nil. previous is the one
+// before in the same batch, or nil.
+func (m *model) next(now Time, w *Waiter, previous *modelMessage) (best *modelMessage) {
+	closed := map[string]bool{} // the groups that may deliver no further message
 	for _, msg := range m.messages {
-		if msg.synced && msg.deadline == 0 && msg.due <= now {
-			ready = append(ready, msg)
+		closed[msg.group] = closed[msg.group] || msg.deadline != 0
+	}
+	continued := ""
+	if w.WholeGroups && previous != nil {
+		continued, closed[previous.group] = previous.group, false
+	}
+	for _, msg := range m.messages {
+		if !msg.synced || msg.deadline != 0 || msg.group != "" && closed[msg.group] {
+			continue
+		}
+		if closed[msg.group] = true; msg.due > now {
+			continue
+		}
+		if continued != "" && msg.group == continued {
+			best = msg
+			break
+		}
+		if best == nil || msg.key < best.key {
+			best = msg
 		}
 	}
-	slices.SortStableFunc(ready, func(a, b *modelMessage) int { return cmp.Compare(a.key, b.key) })
-	return ready
+	if held := m.heldBy(w.Holder); best != nil && len(held) > 0 && (held[0].alone || m.goesAlone(best)) {
+		return nil
+	}
+	return best
+}
+
+func (m *model) goesAlone(msg *modelMessage) bool {
+	return msg.interrupted && m.isLast(msg.deliveries+1)
 }
 
 // trial drives a State, a disk for it, and the model with the same requests.
@@ -90,23 +143,29 @@ type trial struct {
 	model    model
 	stored   map[uint64]Stored
 	marks    map[uint64]Mark
+	keyed    []KeyedPut
+	tokens   []uint64 // all that were ever issued
 	unsynced [][]Stored
 	lastSeq  uint64
+	groups   int
 }
 
 func TestStateFollowsTheModel(t *testing.T) {
-	for seed := range uint64(40) {
+	for seed := range uint64(80) {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			settings := []Settings{
 				{}, {Retention: 20 * time.Second}, {MaxDeliveries: 3, DeadLetter: "dead"},
 				{MaxMessages: new(int64(30)), Delay: time.Second},
-			}[seed%4]
+				{MaxDeliveries: 1, DeadLetter: "dead"},
+			}[seed%5]
+			settings.IdempotencyWindow = new(10 * time.Second)
 			r := &trial{
-				T: t, rng: rand.New(rand.NewPCG(seed, 1)), now: 1, state: NewState(1, settings), model: model{settings: settings},
+				T: t, rng: rand.New(rand.NewPCG(seed, 1)), now: 1, state: NewState(1, settings), model: model{settings: settings, puts: map[string]modelPut{}},
+				groups: []int{0, 2, 8}[seed%3],
 				stored: map[uint64]Stored{}, marks: map[uint64]Mark{},
 			}
 			burst, steps := 3, 500
-			if seed%10 == 0 {
+			if seed%19 == 0 {
 				burst, steps = 100, 120 // enough to fill pages, and to purge by range
 			}
 			for range steps {
@@ -125,6 +184,8 @@ func (r *trial) step(burst int) {
 		r.put(1 + r.rng.IntN(burst))
 	case n < 60:
 		r.sync()
+	case n < 63:
+		r.claim()
 	case n < 100:
 		r.take(1 + r.rng.IntN(burst))
 	case n < 170:
@@ -134,13 +195,7 @@ func (r *trial) step(burst int) {
 	case n < 190:
 		r.now = r.now.Add(r.duration() / 2)
 	case n < 195:
-		holder := Holder(1 + r.rng.IntN(2))
-		r.state.Release(r.now, holder)
-		for _, msg := range r.model.messages {
-			if msg.holder == holder {
-				msg.giveBack(0)
-			}
-		}
+		r.release(Holder(1 + r.rng.IntN(2)))
 	case n < 199:
 		r.restart()
 	default:
@@ -151,11 +206,62 @@ func (r *trial) step(burst int) {
 	}
 }
 
+func (r *trial) release(holder Holder) {
+	held := r.model.heldBy(holder)
+	if r.rng.IntN(4) == 0 {
+		r.state.ReturnAll(r.now, holder)
+		for _, msg := range held {
+			msg.undeliver()
+		}
+		return
+	}
+	r.state.Release(r.now, holder)
+	for _, msg := range held {
+		if len(held) > 1 && r.model.isLast(msg.deliveries) {
+			msg.deliveries--
+		}
+		msg.giveBack(0, holderEnded)
+	}
+}
+
+// claim moves any one message away, or fails to and puts it back.
+func (r *trial) claim() {
+	const mover Holder = 9
+	id := NewID(1, 1, r.lastSeq-r.rng.Uint64N(min(r.lastSeq+1, 10)))
+	msg := r.model.find(id.Seq())
+	_, err := r.state.ClaimID(r.now, mover, id)
+	if ready := msg != nil && msg.deadline == 0 && msg.due <= r.now; ready != (err == nil) {
+		r.Fatalf("claiming %+v: %v", msg, err)
+	}
+	if err == nil && r.rng.IntN(2) == 0 && r.state.Settle(r.now, Settlement{ID: id}) == nil {
+		r.model.drop(func(other *modelMessage) bool { return other == msg })
+	}
+	r.state.Release(r.now, mover)
+}
+
+// isRepeat checks what the State remembers of an idempotency key.
+func (r *trial) isRepeat(key string) bool {
+	first, want := r.model.puts[key]
+	want = want && r.now < first.at.Add(*r.model.settings.IdempotencyWindow)
+	got, repeated := r.state.EarlierPut(r.now, key)
+	if repeated != want || repeated && !slices.Equal(got.Seqs(), first.seqs) {
+		r.Fatalf("at %d the key %q has %+v, want %+v", r.now, key, got, first)
+	}
+	return repeated
+}
+
 func (r *trial) put(n int) {
+	key := []string{"", "", "", "a", "b", "c"}[r.rng.IntN(6)]
+	if r.isRepeat(key) {
+		return
+	}
 	wall := time.Unix(1e9, 0)
 	batch := make([]*Message, n)
 	for i := range batch {
 		batch[i] = new(Message)
+		if g := r.rng.IntN(r.groups + 1); g > 0 {
+			batch[i].Group = fmt.Sprint("g", g)
+		}
 		if r.rng.IntN(4) == 0 {
 			batch[i].Key = int64(r.rng.IntN(5) - 2)
 		}
@@ -163,7 +269,7 @@ func (r *trial) put(n int) {
 			batch[i].NotBefore = wall.Add(r.duration())
 		}
 	}
-	stored, err := r.state.Admit(r.now, wall, batch, false)
+	stored, err := r.state.AdmitKeyed(r.now, wall, key, batch, false)
 	if limit := r.model.settings.MaxMessages; limit != nil && len(r.model.messages)+n > int(*limit) {
 		if !errors.Is(err, ErrFull) {
 			r.Fatalf("a put to a full mailbox: %v", err)
@@ -172,7 +278,9 @@ func (r *trial) put(n int) {
 	} else if err != nil {
 		r.Fatal(err)
 	}
+	var seqs []uint64
 	for i, s := range stored {
+		seqs = append(seqs, s.Seq)
 		if s.Seq <= r.lastSeq {
 			r.Fatalf("sequence number %d is issued twice", s.Seq)
 		}
@@ -182,7 +290,13 @@ func (r *trial) put(n int) {
 		}
 		r.lastSeq, r.stored[s.Seq] = s.Seq, s
 		r.model.messages = append(r.model.messages,
-			&modelMessage{seq: s.Seq, key: batch[i].Key, at: r.now, progress: progress{due: due}, durable: progress{due: due}})
+			&modelMessage{
+				seq: s.Seq, key: batch[i].Key, group: batch[i].Group, at: r.now,
+				progress: progress{due: due}, durable: progress{due: due},
+			})
+	}
+	if key != "" {
+		r.model.puts[key] = modelPut{r.now, seqs}
 	}
 	r.unsynced = append(r.unsynced, stored)
 }
@@ -199,26 +313,29 @@ func (r *trial) sync() {
 
 func (r *trial) take(most int) {
 	w := &Waiter{Max: most, Lease: new(r.duration()), Holder: Holder(max(r.rng.IntN(5)-2, 0))}
-	want := r.model.ready(r.now)
-	want = want[:min(most, len(want))]
+	w.WholeGroups = r.rng.IntN(3) == 0
 	r.state.Wait(w)
+	var msg *modelMessage
+	taken := 0
 	for _, view := range r.state.Dispatch(r.now) {
-		if len(want) == 0 {
-			r.Fatalf("took %d, which is not ready", view.Seq)
+		if msg = r.model.next(r.now, w, msg); msg == nil || taken == most {
+			r.Fatalf("took %d, which is not its to take", view.Seq)
 		}
-		msg := want[0]
-		want = want[1:]
+		taken++
+		msg.alone = r.model.goesAlone(msg)
 		msg.deliveries++
-		msg.holder, msg.takenAt, msg.deadline = w.Holder, r.now, r.now.Add(*w.Lease)
+		msg.holder, msg.takenAt, msg.deadline, msg.token = w.Holder, r.now, r.now.Add(*w.Lease), view.Token
 		if w.Holder != 0 {
 			msg.deadline = Never
 		}
-		if view.Seq != msg.seq || view.Deliveries != msg.deliveries || view.Deadline != msg.deadline {
+		if view.Seq != msg.seq || view.Deliveries != msg.deliveries || view.Deadline != msg.deadline ||
+			view.Last != r.model.isLast(msg.deliveries) || view.Token == 0 || slices.Contains(r.tokens, view.Token) {
 			r.Fatalf("took %+v, want %+v", view, msg)
 		}
+		r.tokens = append(r.tokens, view.Token)
 	}
-	if len(want) > 0 {
-		r.Fatalf("did not take %d", want[0].seq)
+	if msg = r.model.next(r.now, w, msg); msg != nil && taken < most {
+		r.Fatalf("did not take %d", msg.seq)
 	}
 	r.state.Cancel(r.now, w)
 }
@@ -234,23 +351,27 @@ func (r *trial) settle() {
 	if how.Verb == Extend || r.rng.IntN(2) == 0 {
 		how.For = r.duration()
 	}
+	how.Reason = []string{"", "one", "two"}[r.rng.IntN(3)]
 	msg := r.model.find(seq)
 	allowed := msg != nil && (how.Verb == Remove || (msg.deadline == 0) == (how.Verb == RemoveUnleased))
+	if msg != nil && len(r.tokens) > 0 && r.rng.IntN(2) == 0 {
+		if how.Token = msg.token; how.Token == 0 || r.rng.IntN(4) == 0 {
+			how.Token = r.tokens[r.rng.IntN(len(r.tokens))]
+		}
+		allowed = how.Token == msg.token || how.Verb == RemoveUnleased && msg.deadline == 0
+	}
 	if err := r.state.Settle(r.now, how); (err == nil) != allowed {
 		r.Fatalf("%+v on %+v: %v", how, msg, err)
 	}
 	switch {
 	case !allowed:
 	case how.Verb == Nack:
-		msg.giveBack(r.now.Add(how.For))
+		msg.giveBack(r.now.Add(how.For), cmp.Or(how.Reason, nackedBare))
 	case how.Verb == Extend && msg.holder == 0:
 		msg.deadline = r.now.Add(how.For)
 		msg.durable = msg.progress
 	case how.Verb == Return:
-		msg.deliveries, msg.deadline, msg.holder = msg.deliveries-1, 0, 0
-		if msg.durable.deadline != 0 {
-			msg.durable = msg.progress
-		}
+		msg.undeliver()
 	case how.Verb != Extend:
 		r.model.drop(func(other *modelMessage) bool { return other == msg })
 	}
@@ -263,14 +384,17 @@ func (r *trial) restart() {
 		r.state.SaveLeases()
 		r.write()
 		for _, msg := range r.model.messages {
-			if msg.holder != 0 {
-				msg.giveBack(0)
+			if msg.holder == 0 {
+				msg.durable = msg.progress
 			}
-			msg.durable = msg.progress
 		}
 	}
 	r.now = r.now.Add(r.duration())
 	r.state, r.unsynced = NewState(r.now, r.model.settings), nil
+	r.state.SeedTokens(r.rng.Uint64())
+	for _, put := range r.keyed {
+		r.state.RestoreKeyedPut(put)
+	}
 	for _, seq := range slices.Sorted(maps.Keys(r.stored)) {
 		if mark, marked := r.marks[seq]; marked {
 			r.state.Restore(r.now, r.stored[seq], &mark)
@@ -298,14 +422,16 @@ func (r *trial) write() {
 		clear(r.stored)
 		clear(r.marks)
 	}
+	r.keyed = slices.DeleteFunc(r.keyed, func(put KeyedPut) bool { return slices.Contains(changes.Forgotten, put) })
+	r.keyed = append(r.keyed, changes.Remembered...)
 }
 
 func (r *trial) check() {
 	r.write()
 	r.state.Advance(r.now)
-	var dead []uint64
+	var dead []string
 	for letter, ok := r.state.NextDeadLetter(r.now); ok; letter, ok = r.state.NextDeadLetter(r.now) {
-		dead = append(dead, letter.Seq)
+		dead = append(dead, fmt.Sprint(letter.Seq, letter.Reason))
 		r.state.Moved(r.now, letter, true)
 	}
 	r.write()
@@ -327,6 +453,15 @@ func (r *trial) check() {
 		default:
 			want.Ready++
 		}
+	}
+	for _, put := range r.keyed {
+		expiry := put.At.Add(*r.model.settings.IdempotencyWindow)
+		if next = min(next, expiry.Add(keySweepDelay)); expiry <= r.now {
+			r.Fatalf("at %d the disk still has %+v", r.now, put)
+		}
+	}
+	if groups := r.state.groups; len(groups.bySeq) > len(r.stored) || len(groups.byName) > len(groups.bySeq) {
+		r.Fatalf("%d messages leave %d members in %d groups", len(r.stored), len(groups.bySeq), len(groups.byName))
 	}
 	if got := r.state.Summary(); got.Ready != want.Ready || got.Leased != want.Leased || got.Delayed != want.Delayed {
 		r.Fatalf("counts %+v, want %+v", got.Counts, want)

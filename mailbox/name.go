@@ -19,6 +19,10 @@ const (
 // IsSystem reports whether a name is reserved for the agent's own use.
 func IsSystem(name string) bool { return strings.HasPrefix(name, ":") }
 
+// IsReserved reports whether a name is one of the agent's that clients may not
+// put to or take from as they please: any system name but Default.
+func IsReserved(name string) bool { return IsSystem(name) && name != Default }
+
 // CheckName reports why a user may not give a mailbox this name.
 func CheckName(name string) error {
 	if IsSystem(name) {

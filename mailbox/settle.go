@@ -1,6 +1,7 @@
 package mailbox
 
 import (
+	"cmp"
 	"time"
 	"unicode/utf8"
 )
@@ -80,11 +81,13 @@ func (s *State) Settle(now Time, how Settlement) error {
 	}
 	switch how.Verb {
 	case Ack, Remove, RemoveUnleased:
-		s.totals.Acks++
+		if !s.leases.bySeq[seq].claimed {
+			s.totals.Acks++
+		}
 		s.remove(now, e)
 	case Nack:
 		s.totals.Nacks++
-		s.giveBack(now, e, how.For)
+		s.giveBack(now, e, failure{reason: cmp.Or(how.Reason, nackedBare), delay: how.For})
 	case Extend:
 		if s.leases.bySeq[seq].holding == nil {
 			s.save(e, now.Add(how.For))
@@ -93,13 +96,4 @@ func (s *State) Settle(now Time, how Settlement) error {
 		s.undeliver(now, e)
 	}
 	return nil
-}
-
-func (s *State) undeliver(now Time, e *entry) {
-	e.deliveries--
-	if s.leases.bySeq[e.seq()].saved {
-		s.mark(e, 0)
-	}
-	s.endLease(now, e.seq())
-	s.requeue(now, e, 0)
 }

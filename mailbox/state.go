@@ -23,8 +23,8 @@ type State struct {
 	queue  heap
 
 	delays heap
-	// redelayed has the end of the delay for each message that a nack delayed.
-	redelayed map[uint64]Time
+	// histories has an item for each message that has come back from a delivery.
+	histories map[uint64]history
 	// retained is the sequence number that retention checks next. A message
 	// before it is overdue, and is removed as soon as its lease ends.
 	retained uint64
@@ -33,6 +33,8 @@ type State struct {
 	waiters     waiters
 	deadLetters deadLetters
 	bodies      bodySet
+	groups      groups
+	keyedPuts   keyedPuts
 
 	// An unused mailbox is due for deletion DeleteWhenUnused after lastUsed,
 	// but not before keptUntil.
@@ -60,7 +62,7 @@ type Mark struct {
 	Deadline Time
 	// Token names the lease that Deadline ends.
 	Token uint64
-	// FirstDelivered is when the first delivery that counted began, or 0.
+	// FirstDelivered is when the first delivery began, or 0.
 	FirstDelivered Time
 	// Interrupted says that the latest lease ended with its holder.
 	Interrupted bool
@@ -81,9 +83,16 @@ type Changes struct {
 	Removals []Removal
 	// Cleared stands for the removal of every message, when they are many.
 	Cleared bool
+	// Forgotten and Remembered are the puts whose idempotency keys have expired, and are new.
+	Forgotten, Remembered []KeyedPut
 }
 
-// NewState returns an empty mailbox.
+// Empty reports whether there is nothing to write.
+func (c Changes) Empty() bool {
+	return len(c.Marks)+len(c.Removals)+len(c.Forgotten)+len(c.Remembered) == 0 && !c.Cleared
+}
+
+// NewState returns an empty mailbox. See SeedTokens.
 func NewState(now Time, settings Settings) *State {
 	return &State{settings: settings, nextSeq: 1, lastUsed: now}
 }
@@ -97,11 +106,12 @@ func (s *State) Restore(now Time, m Stored, mark *Mark) {
 		return
 	}
 	e.marked, e.deliveries = true, mark.Deliveries
-	s.redelay(m.Seq, mark.Due)
+	s.histories = set(s.histories, m.Seq, history{mark.Due, mark.FirstDelivered, mark.Interrupted})
 	if mark.Deadline != 0 {
 		s.startLease(e, lease{deadline: mark.Deadline, wake: mark.Deadline, token: mark.Token, saved: true})
 		return
 	}
+	s.noteReason(e, mark.Reason)
 	s.requeue(now, e, mark.Due)
 }
 
@@ -147,6 +157,9 @@ func (s *State) add(m Stored) *entry {
 	s.SkipTo(m.Seq + 1)
 	s.counts[unsynced]++
 	s.bytes += int64(m.Size)
+	if m.Group != "" && !s.settings.Transit {
+		s.groups.join(m.Seq, m.Group)
+	}
 	return s.index.add(m.Seq, entry{key: m.Key, at: m.At, size: m.Size, status: unsynced})
 }
 
@@ -158,17 +171,27 @@ func (s *State) setStatus(e *entry, to status) {
 
 // place makes a message ready, or delayed until due.
 func (s *State) place(now Time, e *entry, due Time) {
-	switch {
+	switch g := s.groups.bySeq[e.seq()]; {
+	case g != nil:
+		s.placeInGroup(now, g, e, due)
 	case due > now:
-		s.setStatus(e, delayed)
-		s.delays.push(ranked{int64(due), e.seq()})
+		s.delay(e, due)
 	case e.key == 0 && e.seq() >= s.cursor:
 		s.setStatus(e, fresh)
 	default:
-		s.setStatus(e, queued)
-		s.queue.push(ranked{e.key, e.seq()})
-		s.queue.prune(s.counts[queued], s.isQueued)
+		s.enqueue(e)
 	}
+}
+
+func (s *State) delay(e *entry, due Time) {
+	s.setStatus(e, delayed)
+	s.delays.push(ranked{int64(due), e.seq()})
+}
+
+func (s *State) enqueue(e *entry) {
+	s.setStatus(e, queued)
+	s.queue.push(ranked{e.key, e.seq()})
+	s.queue.prune(s.counts[queued], s.isQueued)
 }
 
 // head returns the ready message that is next in order, if there is one.
@@ -197,17 +220,6 @@ func (s *State) isQueued(item ranked) bool { return s.has(item.seq, queued) }
 
 func (s *State) isDelayed(item ranked) bool { return s.has(item.seq, delayed) }
 
-func (s *State) redelay(seq uint64, due Time) {
-	if due != 0 {
-		s.redelayed = set(s.redelayed, seq, due)
-	}
-}
-
-func (s *State) mark(e *entry, deadline Time) {
-	e.marked = true
-	s.changes.Marks = append(s.changes.Marks, Mark{Seq: e.seq(), Deliveries: e.deliveries, Due: s.redelayed[e.seq()], Deadline: deadline, Token: s.leases.bySeq[e.seq()].token})
-}
-
 // remove makes a message gone, from any status.
 func (s *State) remove(now Time, e *entry) {
 	seq := e.seq()
@@ -217,9 +229,11 @@ func (s *State) remove(now Time, e *entry) {
 	s.changes.Removals = append(s.changes.Removals, Removal{seq, e.size, e.marked})
 	s.counts[e.status]--
 	s.bytes -= int64(e.size)
-	s.redelayed = unset(s.redelayed, seq)
+	s.histories = unset(s.histories, seq)
+	s.deadLetters.reasons = unset(s.deadLetters.reasons, seq)
 	s.bodies.forget(seq)
 	s.index.remove(seq)
+	s.leaveGroup(seq)
 	s.queue.prune(s.counts[queued], s.isQueued)
 	s.delays.prune(s.counts[delayed], s.isDelayed)
 }
@@ -229,6 +243,7 @@ func (s *State) remove(now Time, e *entry) {
 const clearFrom = 256
 
 // Purge removes every message, leased ones too, and returns how many there were.
+// Idempotency keys stay.
 func (s *State) Purge(now Time) int {
 	n := s.total()
 	if n < clearFrom {
@@ -241,7 +256,8 @@ func (s *State) Purge(now Time) int {
 		s.endLease(now, seq)
 	}
 	s.index, s.counts, s.bytes = index{}, [statuses]int{}, 0
-	s.queue, s.delays, s.deadLetters.queue, s.redelayed, s.bodies = nil, nil, nil, nil, bodySet{}
+	s.queue, s.delays, s.deadLetters.queue, s.deadLetters.reasons = nil, nil, nil, nil
+	s.histories, s.bodies, s.groups = nil, bodySet{}, groups{}
 	s.changes.Cleared = true
 	return n
 }

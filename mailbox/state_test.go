@@ -262,9 +262,10 @@ func TestEndlessNacksLeaveNothingBehind(t *testing.T) {
 func TestALetterThatIsAlwaysRefusedHoldsUpNoOther(t *testing.T) {
 	s := NewState(0, Settings{MaxDeliveries: 1, DeadLetter: "dead"})
 	put(t, s, bodies(strings.Repeat("x", maxMoveBytes), "small"))
-	s.Wait(&Waiter{Max: 2, Holder: 1})
+	s.Wait(&Waiter{Max: 2})
 	dispatch(s, 0)
-	s.Release(0, 1)
+	settle(t, s, 0, Nack, 1)
+	settle(t, s, 0, Nack, 2)
 	for now := second; now < 5*second; now += second {
 		for letter, ok := s.NextDeadLetter(now); ok; letter, ok = s.NextDeadLetter(now) {
 			s.Moved(now, letter, letter.Seq == 2)

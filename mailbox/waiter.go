@@ -35,7 +35,7 @@ type Waiter struct {
 
 // able reports whether the waiter can accept another message.
 func (w *Waiter) able() bool {
-	return !w.Standing || w.holding.count < w.Max && w.outstanding < ConsumerBytes
+	return !w.Standing || w.holding.count < w.Max && w.outstanding < ConsumerBytes && !w.holding.isolated
 }
 
 // waiters is the takes and consumers of a mailbox. Those that are able stand in
@@ -105,17 +105,22 @@ func (s *State) Dispatch(now Time) iter.Seq2[*Waiter, View] {
 		if s.settings.Paused || s.nextExpiry() <= now { // overdue messages go first
 			return
 		}
-		for s.waiters.turns.Len() > 0 && s.readyCount() > 0 {
-			w, _ := s.waiters.turns.Front().Value.(*Waiter)
-			for n := 1; ; n++ {
-				view := s.grant(now, s.head(), w)
+		for s.waiters.turns.Len() > 0 && s.deliverable() > 0 {
+			e := s.head()
+			w := s.firstWaiterFor(e)
+			if w == nil {
+				return
+			}
+			for n := 1; e != nil && s.mayLease(w, e); n++ {
+				view := s.grant(now, e, w)
 				w.outstanding += int(view.Size)
 				if !yield(w, view) {
 					return
 				}
-				if w.Standing || n >= w.Max || w.outstanding >= takeBytes || s.readyCount() == 0 {
+				if w.Standing || n >= w.Max || w.outstanding >= takeBytes {
 					break
 				}
+				e = s.nextInBatch(w, e)
 			}
 			switch {
 			case !w.Standing:
@@ -129,33 +134,26 @@ func (s *State) Dispatch(now Time) iter.Seq2[*Waiter, View] {
 	}
 }
 
-func (s *State) readyCount() int { return s.counts[fresh] + s.counts[queued] }
+// deliverable is the number of ready messages that their groups do not hold back.
+func (s *State) deliverable() int { return s.counts[fresh] + s.counts[queued] }
 
-// Claim leases ready messages to a holder by order of arrival, starting after
-// a sequence number. It passes by waiters and a pause: it is for moving messages.
-func (s *State) Claim(now Time, holder Holder, after uint64, limit int) []View {
-	var views []View
-	w := Waiter{Holder: holder}
-	for e := range s.index.from(after + 1) {
-		if len(views) >= limit || w.outstanding >= takeBytes {
-			break
-		}
-		if e.ready() {
-			views = append(views, s.grant(now, e, &w))
-			w.outstanding += int(e.size)
+// firstWaiterFor returns the first in line that may have a message, or nil. That
+// is the very first, except while messages are isolated.
+func (s *State) firstWaiterFor(e *entry) *Waiter {
+	for turn := s.waiters.turns.Front(); turn != nil; turn = turn.Next() {
+		if w, _ := turn.Value.(*Waiter); s.mayLease(w, e) {
+			return w
 		}
 	}
-	return views
+	return nil
 }
 
-// ClaimID is Claim for one message. The error is ErrInUse if it is not ready.
-func (s *State) ClaimID(now Time, holder Holder, id ID) (View, error) {
-	e := s.index.find(id.Seq())
-	if e == nil || e.status == unsynced {
-		return View{}, ErrNoMessage.With("%s", id)
+// nextInBatch returns the message that follows another in a take's batch, or nil.
+func (s *State) nextInBatch(w *Waiter, previous *entry) *entry {
+	if g := s.groups.bySeq[previous.seq()]; g != nil && w.WholeGroups {
+		if e := s.nextInGroup(g); e != nil {
+			return e
+		}
 	}
-	if !e.ready() {
-		return View{}, ErrInUse.With("%s is %s", id, s.view(e).Phase)
-	}
-	return s.grant(now, e, &Waiter{Holder: holder}), nil
+	return s.head()
 }

@@ -76,8 +76,24 @@ func (b *Batch) SetPosition(number uint64, stream string, position uint64) {
 func (b *Batch) DeleteLedger(number uint64, ledger Ledger) {
 	_ = b.writes.Delete(mailboxKey(nil, number, reservedKind), nil)
 	for stream := range ledger.Positions {
-		_ = b.writes.Delete(append(mailboxKey(nil, number, streamKind), stream...), nil)
+		b.DeletePosition(number, stream)
 	}
+}
+
+// DeletePosition deletes what SetPosition wrote for one stream.
+func (b *Batch) DeletePosition(number uint64, stream string) {
+	_ = b.writes.Delete(append(mailboxKey(nil, number, streamKind), stream...), nil)
+}
+
+// RememberPut writes the record by which a repeat of a put is recognized.
+func (b *Batch) RememberPut(number uint64, p mailbox.KeyedPut) {
+	b.key, b.value = keyedPutKey(b.key[:0], number, p), appendKeyedPut(b.value[:0], p)
+	b.set(b.key, b.value, nil)
+}
+
+// ForgetPuts deletes all that RememberPut wrote for a mailbox.
+func (b *Batch) ForgetPuts(number uint64) {
+	_ = b.writes.DeleteRange(mailboxKey(nil, number, keyedPutKind), mailboxKey(nil, number, keyedPutKind+1), nil)
 }
 
 // Put writes a message. It must be the only Put ever of its sequence number.
@@ -113,6 +129,13 @@ func (b *Batch) Apply(number uint64, changes mailbox.Changes) {
 	}
 	if changes.Cleared {
 		b.clear(number, messageKind, messageKind+1)
+	}
+	for _, p := range changes.Forgotten {
+		b.key = keyedPutKey(b.key[:0], number, p)
+		_ = b.writes.Delete(b.key, nil)
+	}
+	for _, p := range changes.Remembered {
+		b.RememberPut(number, p)
 	}
 }
 

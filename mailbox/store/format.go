@@ -12,7 +12,9 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// Format 1 is the first format. This file is all of its layout.
+// This file is the layout of format 2, and of format 1, which is a part of it:
+// every record of format 1 reads as it is. Format 2 adds the keyed puts, the
+// longer form of a mark, three tags of a message's contents, and three settings.
 //
 // A data directory holds FORMAT (formatText), LOCK, SYNCED (see witness.go) and
 // db/, a Pebble database with these keys. Integers in keys are big-endian:
@@ -22,11 +24,15 @@ import (
 //	n                   the highest mailbox number issued
 //	m number 0          a mailbox's definition: JSON, see definitionRecord
 //	m number 1 seq 0    a message: key, put time, delay, size, then its
-//	                    contents unless size is over inlineBytes
-//	m number 1 seq 1    its mark: deliveries, end of delay, lease deadline
+//	                    contents, or only their group if size is over inlineBytes
+//	m number 1 seq 1    its mark: deliveries, end of delay, lease deadline,
+//	                    and then, unless all are zero: lease token, time of
+//	                    the first delivery, flags, reason of the last failure
 //	m number 2          the sequence number that no message has reached yet
 //	m number 3 stream   the last position stored from another agent's outbox
-//	p number seq        the contents of a larger message, or their first piece
+//	m number 4 time key a keyed put, by its time (8 bytes) and idempotency key:
+//	                    first sequence number, count, bitmap of those left out
+//	p number seq        the rest of a larger message, or its first piece
 //	p number seq piece  a further piece, from 1 (2 bytes): see pieces
 //	t table key         a row of a Table
 //	z                   the last commit: its number, agent time, wall time
@@ -61,12 +67,15 @@ const (
 	messageKind    = 1
 	reservedKind   = 2
 	streamKind     = 3
+	keyedPutKind   = 4
+	// Kind 9, and the prefixes 'r' and 'l', are reserved for replication.
 
 	storedSuffix = 0
 	markSuffix   = 1
 
 	numberLen     = 5
 	seqLen        = 6
+	timeLen       = 8
 	kindAt        = 1 + numberLen
 	messageKeyLen = kindAt + 1 + seqLen + 1
 )
@@ -251,6 +260,29 @@ func parseMark(seq uint64, value []byte) (mailbox.Mark, error) {
 		m.Interrupted, m.Reason = p.uvarint()&interruptedFlag != 0, p.text()
 	}
 	return m, p.end()
+}
+
+// keyedPutKey sorts by time, so that keyed puts are written at one end of their
+// range, expire at the other, and load oldest first.
+func keyedPutKey(b []byte, number uint64, p mailbox.KeyedPut) []byte {
+	return append(appendUint(mailboxKey(b, number, keyedPutKind), uint64(p.At), timeLen), p.Key...)
+}
+
+func appendKeyedPut(b []byte, p mailbox.KeyedPut) []byte {
+	return appendText(binary.AppendUvarint(binary.AppendUvarint(b, p.First), uint64(p.Count)), p.Skipped)
+}
+
+func parseKeyedPut(key, value []byte) (mailbox.KeyedPut, error) {
+	timeAndKey := key[kindAt+1:]
+	if len(timeAndKey) <= timeLen {
+		return mailbox.KeyedPut{}, errMalformed
+	}
+	p := parser{rest: value}
+	put := mailbox.KeyedPut{
+		At: mailbox.Time(parseUint(timeAndKey[:timeLen])), Key: string(timeAndKey[timeLen:]),
+		First: p.uvarint(), Count: int(uint32(p.uvarint())), Skipped: p.text(),
+	}
+	return put, p.end()
 }
 
 // A message's contents are its fields that are not zero, each behind its tag,

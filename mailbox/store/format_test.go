@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -41,12 +42,7 @@ func TestGoldenRecords(t *testing.T) {
 	var got strings.Builder
 	reader := s.NewReader()
 	defer reader.Close()
-	for _, prefix := range []byte{mailboxPrefix, lastNumberKey[0], contentsPrefix, tablePrefix} {
-		must(t, reader.scan([]byte{prefix}, func(key, value []byte) error {
-			fmt.Fprintf(&got, "%q %q\n", key, value)
-			return nil
-		}))
-	}
+	got.WriteString(quoteRecords(t, reader, mailboxPrefix, lastNumberKey[0], contentsPrefix, tablePrefix))
 	fmt.Fprintf(&got, "%q %s\n", commitRecord{1, 2, 3}.append(nil), marshal(agentRecord{"id", []era{{4, 5}}}))
 	const want = `"m\x00\x00\x00\x01,\x00" "{\"name\":\"jobs\",\"settings\":{\"lease\":1,\"delay\":2,\"retention\":3,\"max_deliveries\":4,\"dead_letter\":\"d\",\"max_messages\":5,\"max_body_bytes\":0,\"key_range\":{\"Min\":-1,\"Max\":1},\"dedup\":true,\"paused\":true,\"delete_when_unused\":0,\"ephemeral\":true,\"transit\":true}}"
 "m\x00\x00\x00\x01,\x01\x00\x00\x00\x00\x00\x01\x00" "\t\x14\x04d\x01\x01a\x02\x01b\x03\x01c\x04\x01d\x05\x01e\x06\x01f\a\x01g\b\x01h\t\x01i\x10\x02\x04\xa08\x11\x06\b\x00\x12\t\x13\x06\x14\a\x15\x00\x01h\x01v\x15\x01\x01n\x011\x16\x03\x03x y\x00body"
@@ -61,6 +57,78 @@ func TestGoldenRecords(t *testing.T) {
 `
 	if got.String() != want {
 		t.Errorf("the records are\n%s", &got)
+	}
+}
+
+// If this fails, the change needs a new format and a migration.
+func TestGoldenRecordsOfFormat2(t *testing.T) {
+	s := open(t, Options{})
+	b := s.NewBatch()
+	b.Define(Definition{Number: 1, Name: "jobs", Settings: mailbox.Settings{
+		IdempotencyWindow: new(time.Duration(0)), Metadata: "m", Replicated: true,
+	}})
+	small := &mailbox.Message{Body: []byte("body"), Group: "grp", Headers: format2Message().Headers, Transit: format2Message().Transit}
+	large := &mailbox.Message{Body: []byte("large"), Group: "other"}
+	stored := []mailbox.Stored{{Seq: 1, Size: 100, Group: "grp"}, {Seq: 2, Size: inlineBytes + 1, Group: "other"}}
+	mark := mailbox.Mark{Seq: 1, Deliveries: 2, Due: 3, Deadline: 4, Token: 5, FirstDelivered: 6, Interrupted: true, Reason: "why"}
+	put := mailbox.KeyedPut{Key: "once", At: 258, Count: 3, First: 1, Skipped: "\x02"}
+	b.Put(1, stored[0], small)
+	b.Put(1, stored[1], large)
+	b.Apply(1, mailbox.Changes{Marks: []mailbox.Mark{mark}, Remembered: []mailbox.KeyedPut{put}})
+	must(t, s.Sync(b))
+
+	reader := s.NewReader()
+	defer reader.Close()
+	const want = `"m\x00\x00\x00\x00\x01\x00" "{\"name\":\"jobs\",\"settings\":{\"idempotency_window\":0,\"metadata\":\"m\",\"replicated\":true}}"
+"m\x00\x00\x00\x00\x01\x01\x00\x00\x00\x00\x00\x01\x00" "\x00\x00\x00d\x17\x03grp\x15\x01\x01k\b[\"/w==\"]\x19\x04\x91\xc4\x01\xff\x16\x00\x00\x18\x04once\x00body"
+"m\x00\x00\x00\x00\x01\x01\x00\x00\x00\x00\x00\x01\x01" "\x02\x06\b\x05\f\x01\x03why"
+"m\x00\x00\x00\x00\x01\x01\x00\x00\x00\x00\x00\x02\x00" "\x00\x00\x00\x81\b\x17\x05other"
+"m\x00\x00\x00\x00\x01\x04\x00\x00\x00\x00\x00\x00\x01\x02once" "\x01\x03\x01\x02"
+"p\x00\x00\x00\x00\x01\x00\x00\x00\x00\x00\x02" "\x00large"
+`
+	if got := quoteRecords(t, reader, mailboxPrefix, contentsPrefix); got != want {
+		t.Errorf("the records are\n%s", got)
+	}
+
+	var loaded []mailbox.Stored
+	var marks []mailbox.Mark
+	ledger, err := reader.Load(1, func(m mailbox.Stored, mark *mailbox.Mark) {
+		if loaded = append(loaded, m); mark != nil {
+			marks = append(marks, *mark)
+		}
+	})
+	if err != nil || !slices.Equal(loaded, stored) || !slices.Equal(marks, []mailbox.Mark{mark}) ||
+		!slices.Equal(ledger.KeyedPuts, []mailbox.KeyedPut{put}) {
+		t.Errorf("loaded %+v, %+v, %+v, %v", loaded, marks, ledger, err)
+	}
+	for i, want := range []*mailbox.Message{small, large} {
+		if got, _, err := reader.Message(1, stored[i].Seq); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("got %+v, %v; want %+v", got, err, want)
+		}
+	}
+}
+
+// quoteRecords returns a line for each record whose key has one of the prefixes.
+func quoteRecords(t *testing.T, reader *Reader, prefixes ...byte) string {
+	var lines strings.Builder
+	for _, prefix := range prefixes {
+		must(t, reader.scan([]byte{prefix}, func(key, value []byte) error {
+			fmt.Fprintf(&lines, "%q %q\n", key, value)
+			return nil
+		}))
+	}
+	return lines.String()
+}
+
+func TestEachNewFieldNeedsFormat2(t *testing.T) {
+	if format := MessageFormat(fullMessage); format != 1 {
+		t.Errorf("a message with only the fields of format 1 needs format %d", format)
+	}
+	full := format2Message()
+	for _, m := range []*mailbox.Message{{Group: full.Group}, {Headers: full.Headers}, {Transit: full.Transit}} {
+		if format := MessageFormat(m); format != 2 {
+			t.Errorf("%+v needs format %d", m, format)
+		}
 	}
 }
 
@@ -116,6 +184,7 @@ func TestLargeMessagesComeInPiecesAndLeaveNone(t *testing.T) {
 }
 
 func FuzzParseMessage(f *testing.F) {
+	f.Add(AppendMessage(nil, format2Message()))
 	whole := AppendMessage(nil, fullMessage)
 	for n := 0; n <= len(whole); n += 7 {
 		f.Add(whole[:n])

@@ -83,6 +83,8 @@ type Ledger struct {
 	Reserved uint64
 	// Positions has the last position stored from each stream of another agent's.
 	Positions map[string]uint64
+	// KeyedPuts has the puts that are remembered by their idempotency keys, oldest first.
+	KeyedPuts []mailbox.KeyedPut
 }
 
 // Load visits a mailbox's messages in order of arrival, without their contents.
@@ -103,6 +105,11 @@ func (r *Reader) Load(number uint64, visit func(mailbox.Stored, *mailbox.Mark)) 
 				ledger.Positions = map[string]uint64{}
 			}
 			ledger.Positions[string(key[kindAt+1:])], err = parseNumber(value)
+		case kind == keyedPutKind:
+			var put mailbox.KeyedPut
+			if put, err = parseKeyedPut(key, value); err == nil {
+				ledger.KeyedPuts = append(ledger.KeyedPuts, put)
+			}
 		case kind != messageKind || len(key) != messageKeyLen:
 			err = errMalformed
 		case key[messageKeyLen-1] == storedSuffix:
