@@ -27,7 +27,7 @@ func (c *Client) Forget(ctx context.Context, name string) error {
 
 // Backup starts the download of an archive of size bytes. The caller closes it.
 func (c *Client) Backup(ctx context.Context) (archive io.ReadCloser, size int64, err error) {
-	resp, err := c.open(ctx, Request{Method: http.MethodGet, Path: "/backup"})
+	resp, err := c.open(ctx, Request{Method: http.MethodGet, Path: "/backup", Wait: longJob})
 	if err != nil {
 		return nil, 0, err
 	}

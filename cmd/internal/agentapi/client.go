@@ -8,16 +8,13 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/url"
+	"sync/atomic"
 	"time"
 )
 
 const (
-	dialTimeout = 10 * time.Second
-	// replyTimeout is how long an agent may be silent, beyond a wait that was asked of it.
-	replyTimeout = 2 * time.Minute
 	// largeBody is the size from which a request asks before it sends. An agent
 	// that hangs up on a body in mid-flight cannot say why.
 	largeBody = 256 << 10
@@ -27,17 +24,21 @@ const (
 	msgpackType = "application/x-msgpack"
 )
 
-// Client is safe for concurrent use.
+var jsonHeader = http.Header{"Content-Type": {"application/json"}}
+
+// Client calls one agent. It is safe for concurrent use.
 type Client struct {
 	endpoint Endpoint
 	http     *http.Client
+	// upToDate is set once the agent has passed the check in require.
+	upToDate atomic.Bool
 }
 
 // New returns a client with connections of its own. It does not connect yet.
 func New(endpoint Endpoint) *Client {
 	return &Client{endpoint: endpoint, http: &http.Client{
 		Transport: &http.Transport{
-			DialContext:           (&net.Dialer{Timeout: dialTimeout}).DialContext,
+			DialContext:           Dialer().DialContext,
 			TLSClientConfig:       endpoint.TLS,
 			TLSHandshakeTimeout:   dialTimeout,
 			ExpectContinueTimeout: dialTimeout,
@@ -73,8 +74,6 @@ type Reply struct {
 
 // Do makes a request. A status other than 2xx is a *Refusal.
 func (c *Client) Do(ctx context.Context, r Request) (Reply, error) {
-	ctx, cancel := context.WithDeadline(ctx, time.Now().Add(r.Wait).Add(replyTimeout))
-	defer cancel()
 	resp, err := c.open(ctx, r)
 	if err != nil {
 		return Reply{}, err
@@ -87,13 +86,16 @@ func (c *Client) Do(ctx context.Context, r Request) (Reply, error) {
 	return Reply{resp.StatusCode, resp.Header, body}, nil
 }
 
+// open makes a request, and leaves the body of a successful response for the caller to read and close.
 func (c *Client) open(ctx context.Context, r Request) (*http.Response, error) {
 	target := c.endpoint.URL + r.Path
 	if len(r.Query) > 0 {
 		target += "?" + r.Query.Encode()
 	}
+	ctx, watchdog := watch(ctx, r.Wait)
 	req, err := http.NewRequestWithContext(ctx, r.Method, target, bytes.NewReader(r.Body))
 	if err != nil {
+		watchdog.stop()
 		return nil, err
 	}
 	if r.Header != nil {
@@ -101,14 +103,19 @@ func (c *Client) open(ctx context.Context, r Request) (*http.Response, error) {
 	}
 	if len(r.Body) >= largeBody {
 		req.Header.Set("Expect", "100-continue")
+		if r.Wait == 0 {
+			req.Body = watchedUpload{req.Body, watchdog}
+		}
 	}
 	if c.endpoint.HasLogin() {
 		req.SetBasicAuth(c.endpoint.User, c.endpoint.Password)
 	}
 	resp, err := c.http.Do(req)
 	if err != nil {
+		watchdog.stop()
 		return nil, c.broken(err)
 	}
+	resp.Body = watchedDownload{resp.Body, watchdog}
 	if resp.StatusCode/100 != 2 {
 		defer func() { _ = resp.Body.Close() }()
 		return nil, c.refusal(resp)

@@ -86,9 +86,9 @@ func (t Target) dial(ctx context.Context, port int) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	dial := new(net.Dialer).DialContext
+	dial := agentapi.Dialer().DialContext
 	if t.TLS != nil {
-		dial = (&tls.Dialer{Config: t.TLS}).DialContext
+		dial = (&tls.Dialer{NetDialer: agentapi.Dialer(), Config: t.TLS}).DialContext
 	}
 	conn, err := dial(ctx, "tcp", address)
 	return conn, orOff(err)
