@@ -46,9 +46,7 @@ func (a *app) forget() *cobra.Command {
 		Args: cobra.MatchAll(arguments(1, 1), func(_ *cobra.Command, args []string) error {
 			return mailbox.CheckWord("agent name", args[0])
 		}),
-		ValidArgsFunction: func(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
-			return a.complete(cmd, prefix, a.absentAgents)
-		},
+		ValidArgsFunction: a.completeAgent(false),
 	}
 	return a.online(cmd, func(ctx context.Context, args []string) error {
 		if err := a.client.Forget(ctx, args[0]); err != nil {
@@ -58,12 +56,17 @@ func (a *app) forget() *cobra.Command {
 	})
 }
 
-func (a *app) absentAgents(ctx context.Context) (names []string) {
-	all, _ := a.client.Agents(ctx)
-	for _, agent := range all {
-		if agent.Value.State != "alive" {
-			names = append(names, agent.Value.Name)
-		}
+// completeAgent completes the names of the agents that are alive, or of those that are not.
+func (a *app) completeAgent(alive bool) cobra.CompletionFunc {
+	return func(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
+		return a.complete(cmd, prefix, func(ctx context.Context) (names []string) {
+			all, _ := a.client.Agents(ctx)
+			for _, agent := range all {
+				if (agent.Value.State == "alive") == alive {
+					names = append(names, agent.Value.Name)
+				}
+			}
+			return names
+		})
 	}
-	return names
 }

@@ -34,6 +34,12 @@ func TestPutForAnAbsentAgentAndForgetIt(t *testing.T) {
 	beta.Want(http.StatusOK, http.MethodPost, "/mailbox/jobs", "")
 	awaitRow("alive +1 +0")
 	lyra(t, alpha.URL(), "take", "jobs").start().want(exitFailure, "point --url or LYRA_URL at that agent")
+	wantOutput(t, alpha.URL(), "abandon jobs", exitFailure, "", `lives on agent "beta"`)
+	wantOutput(t, alpha.URL(), "abandon jobs --if-exists", exitFailure, "", `lives on agent "beta"`)
+	wantOutput(t, alpha.URL(), "ls", 0, "", "such as jobs on beta; see lyra ls --all")
+	wantOutput(t, alpha.URL(), "ls job", 0, "", "such as jobs on beta; see lyra ls --all")
+	wantOutput(t, alpha.URL(), "ls mail", 0, "", `no mailbox has "mail" in its name`)
+	wantOutput(t, alpha.URL(), "ls --all", 0, "NAME  AGENTS\njobs  beta\n", "")
 	lyra(t, alpha.URL(), "agents", "forget", "beta").start().want(exitFailure, "beta")
 
 	beta.Stop()

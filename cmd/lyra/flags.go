@@ -58,7 +58,7 @@ func numberFlag(target *int, least, most int) flagValue {
 func parseDuration(text string) (time.Duration, error) {
 	d, err := codec.ParseDuration("", text)
 	if err != nil {
-		return 0, errors.New("want a duration such as 500ms, 10s, 5m or 48h")
+		return 0, errors.New("want a duration such as 500ms, 10s, 5m, 48h or 7d")
 	}
 	return d, nil
 }

@@ -58,6 +58,9 @@ func (p *putter) putLines(ctx context.Context, files []string) (err error) {
 		counter, done = progress("putting", sizeOf(input))
 	}
 	l := &lineLoader{putter: p, batchLimit: batchLines, tally: tally{NextLine: max(p.fromLine, 1)}}
+	if p.request.IdempotencyKey != "" {
+		l.batchLimit = 1 // Where a batch ends depends on timing, so only a single line has the same key in every run.
+	}
 	err = l.load(interruptible(ctx), io.TeeReader(input, counter))
 	done()
 	return l.conclude(err)
@@ -130,12 +133,12 @@ func (l *lineLoader) sendBatch(ctx context.Context, batch []textlines.Line) erro
 			bodies[i] = line.Text
 		}
 		// Ctrl-C waits for the answer, or the count would be in doubt.
-		receipt, err := l.send(context.WithoutCancel(ctx), bodies...)
+		stored, err := l.send(context.WithoutCancel(ctx), l.keyOf(part[0]), bodies...)
 		switch {
 		case err == nil:
-			l.count(part, receipt)
+			l.count(part, stored.Queued)
 			batch = batch[len(part):]
-		case agentapi.Uncertain(err), l.request.Mailbox == ":publish" && dependsOnBatch(err): // other subscribers keep their copies
+		case agentapi.Uncertain(err), l.request.Mailbox == agentapi.Publish && dependsOnBatch(err): // other subscribers keep their copies
 			l.Uncertain = len(part)
 			return err
 		case !dependsOnBatch(err):
@@ -149,9 +152,17 @@ func (l *lineLoader) sendBatch(ctx context.Context, batch []textlines.Line) erro
 	return nil
 }
 
-func (l *lineLoader) count(stored []textlines.Line, receipt agentapi.Receipt) {
+// keyOf returns the idempotency key of a line, or "" if the user gave none.
+func (l *lineLoader) keyOf(line textlines.Line) string {
+	if l.request.IdempotencyKey == "" {
+		return ""
+	}
+	return fmt.Sprintf("%s:%d", l.request.IdempotencyKey, line.Number)
+}
+
+func (l *lineLoader) count(stored []textlines.Line, queued bool) {
 	l.Put, l.NextLine = l.Put+len(stored), stored[len(stored)-1].Number+1
-	if receipt.Queued {
+	if queued {
 		l.Queued += len(stored)
 	}
 	for _, line := range stored {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/lyra-mq/lyra/cmd/internal/agentapi"
 	"github.com/lyra-mq/lyra/cmd/internal/version"
+	"github.com/lyra-mq/lyra/cmd/internal/worker/job"
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
@@ -23,6 +24,7 @@ const (
 )
 
 func main() {
+	job.SuperviseIfAsked()
 	a := new(app)
 	cmd, err := a.root().ExecuteC()
 	switch {
@@ -44,7 +46,7 @@ func advice(err error) string {
 	switch {
 	case errors.Is(err, agentapi.ErrUnreachable):
 		return "; start lyrad, or point --url or LYRA_URL at a running agent"
-	case errors.Is(err, mailbox.ErrNoMailbox) && strings.Contains(err.Error(), " lives on agent "):
+	case agentapi.Elsewhere(err):
 		return "; point --url or LYRA_URL at that agent"
 	case errors.Is(err, mailbox.ErrNoMailbox):
 		return "; create it with lyra declare, or see what there is with lyra ls"
@@ -78,9 +80,10 @@ func (a *app) root() *cobra.Command {
 			root.AddCommand(cmd)
 		}
 	}
-	group("Messages:", a.put(), a.take(), a.work(), a.peek())
+	group("Messages:", a.put(), a.take(), a.work(), a.peek(), a.ack(), a.nack(), a.extend(), a.rm())
+	group("Topics:", a.publish(), a.subscribe(), a.unsubscribe())
 	group("Mailboxes:", a.declare(), a.set(), a.abandon(), a.ls(), a.stats(), a.purge(), a.redrive(), a.pause(), a.resume())
-	group("Agents:", a.agents(), a.backup(), a.bench(), a.keygen(), a.hashPassword())
+	group("Agents:", a.agents(), a.replicas(), a.backup(), a.bench(), a.keygen(), a.hashPassword())
 	return root
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -86,6 +87,19 @@ func (t *table) add(cells ...string) {
 	*t = append(*t, cells)
 }
 
+// withoutEmpty drops those of the named columns that have no cell below their heading.
+func (t table) withoutEmpty(headings ...string) table {
+	for _, heading := range headings {
+		column := slices.Index(t[0], heading)
+		if !slices.ContainsFunc(t[1:], func(row []string) bool { return row[column] != "" }) {
+			for i, row := range t {
+				t[i] = slices.Delete(row, column, column+1)
+			}
+		}
+	}
+	return t
+}
+
 // print does without text/tabwriter, which takes every character for one column wide.
 func (t table) print() error {
 	widths := map[int]int{}
@@ -118,11 +132,14 @@ func columns(text string) (n int) {
 }
 
 // counted is "1 line" or "2 lines".
-func counted(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
+func counted(n int, noun string) string { return countedAs(n, noun, noun+"s") }
+
+// countedAs is counted for a noun with another plural.
+func countedAs(n int, singular, plural string) string {
+	if n == 1 {
+		return "1 " + singular
 	}
-	return strconv.Itoa(n) + " " + noun
+	return strconv.Itoa(n) + " " + plural
 }
 
 func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }

@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -104,8 +105,8 @@ func awaitStopping(p *process) {
 	})
 }
 
-func workOn(t *testing.T, a *agenttest.Agent, script string) *process {
-	p := lyra(t, a.URL(), "work", "jobs", "--", "sh", "-c", script)
+func workOn(t *testing.T, a *agenttest.Agent, script string, flags ...string) *process {
+	p := lyra(t, a.URL(), slices.Concat([]string{"work", "jobs"}, flags, []string{"--", "sh", "-c", script})...)
 	log, err := os.Create(filepath.Join(p.Dir, "log"))
 	check(t, err)
 	t.Cleanup(func() { _ = log.Close() })

@@ -8,6 +8,7 @@ import (
 	"math"
 	"os"
 	"strings"
+	"unicode"
 
 	"github.com/spf13/cobra"
 
@@ -41,21 +42,18 @@ message, in UTF-8 and without its line ending.`,
   lyra put jobs --lines jobs.txt`,
 		Args: arguments(1, 2),
 	}
-	p := &putter{app: a}
+	p := a.putterFor(cmd)
 	f := cmd.Flags()
 	lines := f.Bool("lines", false, "put each line that is not empty")
 	f.Var(parsedFlag(&p.encoding, "name", textlines.ParseEncoding), "encoding", "with --lines: the encoding, unless a byte-order mark gives it, or raw (default utf-8)")
 	f.Var(numberFlag(&p.fromLine, 1, math.MaxInt), "from-line", "with --lines: begin at this line")
-	f.Var(flagValue{kind: "duration", set: p.setDelay}, "delay", "hold the message back for this long")
-	f.Var(parsedFlag(&p.request.Key, "number", parseWhole), "key", "order in the mailbox: lowest first (default 0)")
-	f.VarP(flagValue{kind: "NAME=VALUE", set: p.addHeader}, "header", "H", "add a header; may be repeated")
-	f.StringVar(&p.template.ContentType, "content-type", "", "the body's media `type`")
-	f.StringVar(&p.template.Type, "type", "", "the message's `type`")
 	f.StringVar(&p.template.CorrelationID, "correlation-id", "", "the `ID` that a reply should carry")
-	f.StringVar(&p.template.ReplyTo, "reply-to", "", "the `mailbox` for a reply")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if !*lines && (f.Changed("encoding") || f.Changed("from-line")) {
 			return errors.New("--encoding and --from-line need --lines")
+		}
+		if *lines && len(p.request.IdempotencyKey) > maxLinesKeyBytes {
+			return fmt.Errorf("with --lines, --idempotency-key takes at most %d bytes, since each line's number is added", maxLinesKeyBytes)
 		}
 		return nil
 	}
@@ -69,6 +67,38 @@ message, in UTF-8 and without its line ending.`,
 		}
 		return p.putOne(ctx, body)
 	})
+}
+
+// putterFor adds the flags that put and publish share, and returns the putter that they fill.
+func (a *app) putterFor(cmd *cobra.Command) *putter {
+	p := &putter{app: a}
+	f := cmd.Flags()
+	f.Var(flagValue{kind: "duration", set: p.setDelay}, "delay", "hold the message back for this long")
+	f.Var(parsedFlag(&p.request.Key, "number", parseWhole), "key", "order in the mailbox: lowest first (default 0)")
+	f.Var(parsedFlag(&p.request.Group, "name", parseGroup), "group", "deliver this group's messages in order, one at a time")
+	f.Var(parsedFlag(&p.request.IdempotencyKey, "key", parseIdempotencyKey), "idempotency-key", "store nothing if a recent put had this key")
+	f.VarP(flagValue{kind: "NAME=VALUE", set: p.addHeader}, "header", "H", "add a header; may be repeated")
+	f.StringVar(&p.template.ContentType, "content-type", "", "the body's media `type`")
+	f.StringVar(&p.template.Type, "type", "", "the message's `type`")
+	f.StringVar(&p.template.ReplyTo, "reply-to", "", "the `mailbox` for a reply")
+	return p
+}
+
+func parseGroup(text string) (string, error) { return text, mailbox.CheckWord("group", text) }
+
+const (
+	maxIdempotencyKeyBytes = 255
+	// maxLinesKeyBytes leaves space for a colon and a line's number.
+	maxLinesKeyBytes = maxIdempotencyKeyBytes - 20
+)
+
+// parseIdempotencyKey refuses what an HTTP header would not carry unchanged. An
+// empty key, as from an unset variable, must not pass for none.
+func parseIdempotencyKey(text string) (string, error) {
+	if text == "" || len(text) > maxIdempotencyKeyBytes || strings.Trim(text, " ") != text || strings.ContainsFunc(text, unicode.IsControl) {
+		return "", fmt.Errorf("want 1 to %d bytes, without control characters or spaces at the ends", maxIdempotencyKeyBytes)
+	}
+	return text, nil
 }
 
 func (p *putter) setDelay(text string) error {
@@ -100,8 +130,9 @@ func readBody(args []string) ([]byte, error) {
 	return body, err
 }
 
-func (p *putter) send(ctx context.Context, bodies ...[]byte) (agentapi.Receipt, error) {
+func (p *putter) send(ctx context.Context, idempotencyKey string, bodies ...[]byte) (agentapi.Stored, error) {
 	request := p.request
+	request.IdempotencyKey = idempotencyKey
 	for _, body := range bodies {
 		m := p.template
 		m.Body = body
@@ -112,22 +143,31 @@ func (p *putter) send(ctx context.Context, bodies ...[]byte) (agentapi.Receipt, 
 
 const queuedNote = "the mailbox's agent did not answer; this agent has %s on disk, to deliver when it does"
 
-func (p *putter) putOne(ctx context.Context, body []byte) error {
-	receipt, err := p.send(ctx, body)
-	if agentapi.Uncertain(err) {
-		return fmt.Errorf("the message may or may not have gone in: %w", err)
-	} else if err != nil {
-		return err
-	}
-	if receipt.Queued {
+// sendOne sends one message, and tells the user if its arrival is in doubt or put off.
+func (p *putter) sendOne(ctx context.Context, body []byte) (agentapi.Stored, error) {
+	stored, err := p.send(ctx, p.request.IdempotencyKey, body)
+	switch {
+	case agentapi.Uncertain(err) && p.request.IdempotencyKey != "":
+		err = fmt.Errorf("the message may or may not have gone in, and it is safe to try again with the same key: %w", err)
+	case agentapi.Uncertain(err):
+		err = fmt.Errorf("the message may or may not have gone in: %w", err)
+	case stored.Queued:
 		warn(fmt.Sprintf(queuedNote, "the message"))
 	}
-	id := strings.Join(receipt.IDs, "")
+	return stored, err
+}
+
+func (p *putter) putOne(ctx context.Context, body []byte) error {
+	stored, err := p.sendOne(ctx, body)
+	if err != nil {
+		return err
+	}
+	id := strings.Join(stored.IDs, "")
 	if id == "" && !p.json {
 		return nil
 	}
 	return report(p.app, struct {
 		ID     string `json:"message_id,omitempty"`
 		Queued bool   `json:"queued"`
-	}{id, receipt.Queued}, id)
+	}{id, stored.Queued}, id)
 }

@@ -46,6 +46,7 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"agent": agentCommand, "exits": exitsCommand, "holds": holdsCommand, "bodies": bodiesCommand,
 			"await": awaitCommand, "write": writeCommand, "mode": modeCommand, "certificate": certificateCommand,
+			"capture": captureCommand,
 		},
 	})
 }
@@ -117,6 +118,15 @@ func awaitCommand(ts *testscript.TestScript, _ bool, args []string) {
 		data, err := os.ReadFile(ts.MkAbs(args[0]))
 		return err == nil && pattern.Match(data)
 	})
+}
+
+// capture VARIABLE FILE PATTERN sets a variable to what the pattern's group matches.
+func captureCommand(ts *testscript.TestScript, _ bool, args []string) {
+	match := regexp.MustCompile(args[2]).FindStringSubmatch(ts.ReadFile(args[1]))
+	if match == nil {
+		ts.Fatalf("nothing matches")
+	}
+	ts.Setenv(args[0], match[1])
 }
 
 // write FILE TEXT writes text that has Go's escapes.

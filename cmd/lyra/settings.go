@@ -32,6 +32,8 @@ var settings = []setting{
 	{"max-body-bytes", "size", "refuse larger bodies", encoded(parseSize)},
 	{"key-range", "MIN:MAX", "refuse keys outside this range", encoded(parseKeyRange)},
 	{"dedup", "bool", "refuse a body that the mailbox holds already", encoded(strconv.ParseBool)},
+	{"idempotency-window", "duration", "how long a put's --idempotency-key is remembered (5m if unset)", encoded(durationText)},
+	{"replicated", "bool", "keep one queue for the whole cluster, on the agents of lyra replicas", encoded(strconv.ParseBool)},
 	{"paused", "bool", "deliver nothing until lyra resume", encoded(strconv.ParseBool)},
 	{"delete-when-unused", "duration", "abandon the mailbox after this long without a consumer", encoded(durationText)},
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,19 +8,21 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
-	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/lyra-mq/lyra/cmd/internal/worker"
+	"github.com/lyra-mq/lyra/cmd/internal/worker/job"
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
 const maxConcurrency = 10_000
 
-// job is how to run a program for a message.
-type job struct {
+// jobSpec says how to run a program for a message.
+type jobSpec struct {
+	runner                       *job.Runner
 	mailbox                      string
 	argv                         []string
 	backoff, maxBackoff, timeout time.Duration
@@ -34,9 +35,11 @@ func (a *app) work() *cobra.Command {
 input. Exit code 0 acks the message; anything else nacks it with a delay that
 doubles with each delivery. The lease is extended while the program runs.
 
-The program gets LYRA_MAILBOX, LYRA_MESSAGE_ID and LYRA_DELIVERIES.
+The program gets LYRA_MAILBOX, LYRA_MESSAGE_ID, LYRA_DELIVERIES, the message's
+other fields (such as LYRA_CONTENT_TYPE), and each header as LYRA_HEADER_NAME.
 
-Ctrl-C or SIGTERM lets running jobs finish. A second one kills them.`,
+Ctrl-C or SIGTERM lets running jobs finish. A second one kills them, and so does
+any other end of lyra.`,
 		Example: "  lyra work images --concurrency 4 -- ./resize --width 800",
 		Args: func(cmd *cobra.Command, args []string) error {
 			if cmd.ArgsLenAtDash() != 1 || len(args) < 2 {
@@ -45,7 +48,7 @@ Ctrl-C or SIGTERM lets running jobs finish. A second one kills them.`,
 			return nil
 		},
 	}
-	j := job{backoff: time.Second, maxBackoff: 5 * time.Minute}
+	j := jobSpec{backoff: time.Second, maxBackoff: 5 * time.Minute}
 	concurrency, w := 1, worker.Worker{Warn: warn}
 	f := cmd.Flags()
 	f.VarP(numberFlag(&concurrency, 1, maxConcurrency), "concurrency", "c", "run up to this many jobs at a time")
@@ -58,6 +61,11 @@ Ctrl-C or SIGTERM lets running jobs finish. A second one kills them.`,
 		if _, err := exec.LookPath(j.argv[0]); err != nil {
 			return fmt.Errorf("cannot run the command, which does not go through a shell: %w", err)
 		}
+		var err error
+		if j.runner, err = job.NewRunner(); err != nil {
+			return err
+		}
+		defer j.runner.Close()
 		surviveBrokenPipe()
 		taking, running := twoStops(ctx)
 		w.Client, w.Mailbox = a.client, j.mailbox
@@ -84,26 +92,29 @@ func twoStops(ctx context.Context) (first, second context.Context) {
 }
 
 // run is a worker's handler. The end of ctx kills the program.
-func (j job) run(ctx context.Context, d *mailbox.Delivery) error {
+func (j jobSpec) run(ctx context.Context, d *mailbox.Delivery) error {
 	limited := ctx
 	if j.timeout > 0 {
 		var cancel context.CancelFunc
 		limited, cancel = context.WithTimeout(ctx, j.timeout)
 		defer cancel()
 	}
-	cmd := exec.CommandContext(limited, j.argv[0], j.argv[1:]...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = bytes.NewReader(d.Body), os.Stdout, os.Stderr
-	cmd.Env = append(os.Environ(), "LYRA_MAILBOX="+j.mailbox, "LYRA_MESSAGE_ID="+d.ID.String(), "LYRA_DELIVERIES="+strconv.Itoa(d.Deliveries))
-	cmd.WaitDelay = time.Second // for a child of the job's that holds standard input and does not read
-	isolate(cmd)
-	switch err := cmd.Run(); {
-	case cmd.ProcessState != nil && cmd.ProcessState.Success():
+	path, err := exec.LookPath(j.argv[0])
+	if err == nil {
+		env, omitted := jobEnvironment(os.Environ(), j.mailbox, d)
+		if len(omitted) > 0 {
+			warn(fmt.Sprintf("message %s: left out %.200s, which an environment cannot hold", d.ID, strings.Join(omitted, ", ")))
+		}
+		err = j.runner.Run(limited, job.Command{Path: path, Args: j.argv, Env: env}, d.Body)
+	}
+	switch _, started := errors.AsType[job.Failure](err); {
+	case err == nil:
 		return nil
 	case ctx.Err() != nil:
-		return errors.New("killed the running jobs; their messages will be delivered again")
+		return errors.New("killed, because lyra work was stopped")
 	case limited.Err() != nil:
 		return &worker.Retry{After: j.delay(d.Deliveries), Cause: fmt.Errorf("killed after %v", j.timeout)}
-	case cmd.ProcessState == nil: // no fault of the message's, and the next would fare no better
+	case !started: // The message is not at fault, and the next one would fail in the same way.
 		return fmt.Errorf("cannot run the command: %w", err)
 	default:
 		return &worker.Retry{After: j.delay(d.Deliveries), Cause: err}
@@ -111,7 +122,7 @@ func (j job) run(ctx context.Context, d *mailbox.Delivery) error {
 }
 
 // delay is cut by up to a fifth at random, so that jobs which failed together do not return together.
-func (j job) delay(deliveries int) time.Duration {
+func (j jobSpec) delay(deliveries int) time.Duration {
 	d, limit := j.backoff, max(j.backoff, j.maxBackoff)
 	for n := 1; n < deliveries && 0 < d && d < limit; n++ {
 		d += min(d, limit-d)

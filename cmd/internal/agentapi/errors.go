@@ -85,3 +85,8 @@ func Uncertain(err error) bool {
 func Temporary(err error) bool {
 	return Uncertain(err) || errors.Is(err, ErrUnreachable) || errors.Is(err, mailbox.ErrLimit)
 }
+
+// Elsewhere reports whether a request failed because its mailbox is on another agent.
+func Elsewhere(err error) bool {
+	return errors.Is(err, mailbox.ErrNoMailbox) && strings.Contains(err.Error(), " lives on agent ")
+}

@@ -5,8 +5,10 @@ import (
 	"encoding/json"
 	"net/http"
 	"net/url"
+	"strconv"
 	"time"
 
+	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/codec"
 )
 
@@ -27,7 +29,11 @@ type Stats struct {
 	Bytes                           uint64
 	OldestAge                       float64 `json:"oldest_age_seconds"`
 	Topics                          []string
-	Totals                          struct {
+	// Leader and Replicas name agents, and are set for a replicated mailbox.
+	Replicated bool
+	Leader     string
+	Replicas   []string
+	Totals     struct {
 		Puts, Takes, Acks, Nacks, Redeliveries, Expired uint64
 		LeaseTimeouts                                   uint64 `json:"lease_timeouts"`
 		DeadLetters                                     uint64 `json:"dead_letters"`
@@ -56,7 +62,7 @@ func (c *Client) Configure(ctx context.Context, name string, patch Patch) (Verba
 }
 
 func (p Patch) request(method, name string) (r Request, err error) {
-	r = Request{Method: method, Path: mailboxPath(name), Header: http.Header{"Content-Type": {"application/json"}}}
+	r = Request{Method: method, Path: mailboxPath(name), Header: jsonHeader}
 	if len(p) > 0 {
 		r.Body, err = json.Marshal(p)
 	}
@@ -74,19 +80,37 @@ func (c *Client) Stats(ctx context.Context, name string) (Verbatim[Stats], error
 	return fetch[Verbatim[Stats]](ctx, c, Request{Method: http.MethodGet, Path: mailboxPath(name) + "/stats"})
 }
 
-// List describes all mailboxes whose names contain part, in order.
+// List describes this agent's mailboxes whose names contain part, in order.
 func (c *Client) List(ctx context.Context, part string, system bool) ([]Verbatim[Stats], error) {
+	return listPages[Stats](ctx, c, "/mailbox", url.Values{"contains": {part}}, system)
+}
+
+// Placement is a mailbox's name and the agents that have it.
+type Placement struct {
+	Name   string
+	Agents []string
+}
+
+// ListAll is List for the whole cluster.
+func (c *Client) ListAll(ctx context.Context, part string, system bool) ([]Verbatim[Placement], error) {
+	all, err := listPages[Placement](ctx, c, "/mailboxes", url.Values{"contains": {part}, "all": {"true"}}, system)
+	if lacksRoute(err) {
+		err = c.tooOld("listing the whole cluster")
+	}
+	return all, err
+}
+
+func listPages[T any](ctx context.Context, c *Client, path string, query url.Values, system bool) ([]Verbatim[T], error) {
 	type page struct {
-		Mailboxes []Verbatim[Stats]
+		Mailboxes []Verbatim[T]
 		Next      string
 	}
-	query := url.Values{"contains": {part}}
 	if system {
 		query.Set("system", "1")
 	}
-	all := []Verbatim[Stats]{}
+	all := []Verbatim[T]{}
 	for {
-		p, err := fetch[page](ctx, c, Request{Method: http.MethodGet, Path: "/mailbox", Query: query})
+		p, err := fetch[page](ctx, c, Request{Method: http.MethodGet, Path: path, Query: query})
 		if all = append(all, p.Mailboxes...); err != nil || p.Next == "" {
 			return all, err
 		}
@@ -111,7 +135,19 @@ type Redriven struct {
 	Reason string `json:"reason,omitempty"`
 }
 
-// Redrive sends a mailbox's dead letters back where they came from.
-func (c *Client) Redrive(ctx context.Context, name string) (Redriven, error) {
-	return fetch[Redriven](ctx, c, Request{Method: http.MethodPost, Path: mailboxPath(name) + "/redrive", Wait: longJob})
+// Redrive sends a mailbox's dead letters back where they came from: those with
+// these IDs, or all if there are none, and at most limit unless that is 0.
+func (c *Client) Redrive(ctx context.Context, name string, ids []mailbox.ID, limit int) (Redriven, error) {
+	r := Request{Method: http.MethodPost, Path: mailboxPath(name) + "/redrive", Wait: longJob}
+	if limit > 0 {
+		r.Query = url.Values{"max": {strconv.Itoa(limit)}}
+	}
+	if len(ids) > 0 {
+		if err := c.require(ctx, "redriving single messages"); err != nil {
+			return Redriven{}, err
+		}
+		r.Header = jsonHeader
+		r.Body, _ = json.Marshal(map[string][]mailbox.ID{"ids": ids}) // IDs always encode.
+	}
+	return fetch[Redriven](ctx, c, r)
 }

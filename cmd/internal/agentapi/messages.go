@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"io"
 	"math"
 	"net/http"
@@ -24,18 +25,22 @@ type Put struct {
 	// Delay, unless nil, overrides the mailbox's.
 	Delay *time.Duration
 	Key   int64
+	// Group and IdempotencyKey may be empty.
+	Group, IdempotencyKey string
 }
 
-// Receipt says that messages are on a disk.
-type Receipt struct {
+// Stored says that messages are on a disk.
+type Stored struct {
 	// IDs is empty after a command, such as :publish.
 	IDs []string `json:"message_ids"`
+	// Copies is how many mailboxes got a publish. It is nil after any other put, and from an older agent.
+	Copies *int `json:"copies"`
 	// Queued means that they wait in an outbox for another agent.
 	Queued bool `json:"-"`
 }
 
 // Put stores messages.
-func (c *Client) Put(ctx context.Context, put Put) (Receipt, error) {
+func (c *Client) Put(ctx context.Context, put Put) (Stored, error) {
 	var body bytes.Buffer
 	enc := msgpack.NewEncoder(&body)
 	_ = enc.EncodeArrayLen(len(put.Messages)) // it writes to memory
@@ -49,41 +54,76 @@ func (c *Client) Put(ctx context.Context, put Put) (Receipt, error) {
 	if put.Key != 0 {
 		query.Set("key", strconv.FormatInt(put.Key, 10))
 	}
-	reply, err := c.Do(ctx, Request{
-		Method: http.MethodPut, Path: mailboxPath(put.Mailbox), Query: query,
-		Header: http.Header{"Content-Type": {msgpackType}}, Body: body.Bytes(),
-	})
+	if put.Group != "" {
+		query.Set("group", put.Group)
+	}
+	header := http.Header{"Content-Type": {msgpackType}}
+	if put.IdempotencyKey != "" {
+		if err := c.require(ctx, "idempotency keys"); err != nil {
+			return Stored{}, err
+		}
+		header.Set("Idempotency-Key", put.IdempotencyKey)
+	}
+	reply, err := c.Do(ctx, Request{Method: http.MethodPut, Path: mailboxPath(put.Mailbox), Query: query, Header: header, Body: body.Bytes()})
 	if err != nil {
-		return Receipt{}, err
+		return Stored{}, err
 	}
-	receipt := Receipt{Queued: reply.Status == http.StatusAccepted}
-	if json.Unmarshal(reply.Body, &receipt) != nil || len(receipt.IDs) != len(put.Messages) && !mailbox.IsSystem(put.Mailbox) {
-		return Receipt{}, c.stranger("no receipt")
+	stored := Stored{Queued: reply.Status == http.StatusAccepted}
+	if json.Unmarshal(reply.Body, &stored) != nil || len(stored.IDs) != len(put.Messages) && !mailbox.IsSystem(put.Mailbox) {
+		return Stored{}, c.stranger("no confirmation of the put")
 	}
-	return receipt, nil
+	return stored, nil
 }
+
+// Publish is the mailbox to which a put is a publish. The topic is the message's CorrelationID.
+const Publish = ":publish"
+
+// Subscribe binds a mailbox to a pattern of topics.
+func (c *Client) Subscribe(ctx context.Context, name, pattern string) error {
+	return c.changeBinding(ctx, ":subscribe", name, pattern)
+}
+
+// Unsubscribe undoes Subscribe.
+func (c *Client) Unsubscribe(ctx context.Context, name, pattern string) error {
+	return c.changeBinding(ctx, ":unsubscribe", name, pattern)
+}
+
+func (c *Client) changeBinding(ctx context.Context, command, name, pattern string) error {
+	_, err := c.Put(ctx, Put{Mailbox: command, Messages: []*mailbox.Message{{ReplyTo: name, CorrelationID: pattern}}})
+	return err
+}
+
+// acceptAllFields asks for a delivery with its receipt and group. An older agent ignores the parameter.
+var acceptAllFields = http.Header{"Accept": {msgpackType + "; fields=all"}}
 
 // Take leases one message, or returns nil if none came within the wait. A lease
 // of zero is the mailbox's.
 func (c *Client) Take(ctx context.Context, name string, wait, lease time.Duration) (*mailbox.Delivery, error) {
-	query := url.Values{"wait": {wait.String()}}
+	taken, err := c.TakeBatch(ctx, name, 1, wait, lease)
+	if len(taken) == 0 {
+		return nil, err
+	}
+	return &taken[0], nil
+}
+
+// TakeBatch is Take for up to limit messages.
+func (c *Client) TakeBatch(ctx context.Context, name string, limit int, wait, lease time.Duration) ([]mailbox.Delivery, error) {
+	query := url.Values{"wait": {wait.String()}, "max": {strconv.Itoa(limit)}}
 	if lease > 0 {
 		query.Set("lease", lease.String())
 	}
-	reply, err := c.Do(ctx, Request{
-		Method: http.MethodGet, Path: mailboxPath(name), Query: query, Header: http.Header{"Accept": {msgpackType}}, Wait: wait,
-	})
+	reply, err := c.Do(ctx, Request{Method: http.MethodGet, Path: mailboxPath(name), Query: query, Header: acceptAllFields, Wait: wait})
 	if err != nil || reply.Status == http.StatusNoContent {
 		return nil, err
 	}
-	d, err := decodeDelivery(reply.Body)
-	if err != nil || d.ID.IsZero() {
+	taken, err := decodeDeliveries(reply.Body)
+	if err != nil || len(taken) == 0 {
 		return nil, c.stranger("something other than a message")
 	}
-	return &d, nil
+	return taken, nil
 }
 
-func decodeDelivery(reply []byte) (mailbox.Delivery, error) {
+func decodeDeliveries(reply []byte) (deliveries []mailbox.Delivery, _ error) {
 	data, err := codec.ReadMsgpack(nil, bytes.NewReader(reply), func(size int64) error {
 		if size > int64(len(reply)) {
 			return io.ErrUnexpectedEOF
@@ -91,32 +131,33 @@ func decodeDelivery(reply []byte) (mailbox.Delivery, error) {
 		return nil
 	})
 	if err != nil {
-		return mailbox.Delivery{}, err
+		return nil, err
 	}
-	// What the agent has accepted is not for a client to limit.
-	return codec.DecodeDelivery(msgpack.NewDecoder(bytes.NewReader(data)), mailbox.Limits{HeaderBytes: math.MaxInt})
+	dec := msgpack.NewDecoder(bytes.NewReader(data))
+	n, err := dec.DecodeArrayLen()
+	for ; n > 0 && err == nil; n-- {
+		// The agent has accepted these headers, so the client sets no limit of its own.
+		var d mailbox.Delivery
+		if d, err = codec.DecodeDelivery(dec, mailbox.Limits{HeaderBytes: math.MaxInt}); err == nil && d.ID.IsZero() {
+			err = mailbox.ErrNoMessage
+		}
+		deliveries = append(deliveries, d)
+	}
+	return deliveries, err
 }
 
-// Ack removes a message. Like Nack and Extend, it fails with mailbox.ErrStale
-// once this delivery's lease is over.
-func (c *Client) Ack(ctx context.Context, d *mailbox.Delivery) error {
-	return c.settle(ctx, http.MethodDelete, d, url.Values{})
-}
-
-// Nack gives a message back, to be ready again after a delay.
-func (c *Client) Nack(ctx context.Context, d *mailbox.Delivery, delay time.Duration) error {
-	return c.settle(ctx, http.MethodPut, d, url.Values{"delay": {delay.String()}})
-}
-
-// Extend makes a lease last this long from now.
-func (c *Client) Extend(ctx context.Context, d *mailbox.Delivery, lease time.Duration) error {
-	return c.settle(ctx, http.MethodPatch, d, url.Values{"lease": {lease.String()}})
-}
-
-func (c *Client) settle(ctx context.Context, method string, d *mailbox.Delivery, query url.Values) error {
-	query.Set("delivery", strconv.Itoa(d.Deliveries))
-	_, err := c.Do(ctx, Request{Method: method, Path: "/message/" + d.ID.String(), Query: query})
-	return err
+// Remove deletes a message of this mailbox, whatever its state.
+func (c *Client) Remove(ctx context.Context, name string, id mailbox.ID) error {
+	// The route for removing names no mailbox, so a peek checks that the message is in this one.
+	before := mailbox.NewID(id.Tag(), id.Number(), max(id.Seq(), 1)-1)
+	found, err := c.Peek(ctx, name, before.String(), 1)
+	if err != nil && !errors.Is(err, mailbox.ErrInvalid) {
+		return err
+	}
+	if len(found) == 0 || found[0].Value.ID != id.String() {
+		return mailbox.ErrNoMessage.With("it is not in %q", name)
+	}
+	return c.settle(ctx, http.MethodDelete, Lease{Receipt: id.String()}, url.Values{"force": {"true"}})
 }
 
 // Peeked is the part of a message that a table shows.
@@ -125,6 +166,10 @@ type Peeked struct {
 	State      string
 	Deliveries int
 	Body       []byte
+	Group      string
+	// Due is when a delayed message becomes ready.
+	Due     time.Time
+	Headers map[string]json.RawMessage
 }
 
 const peekPage = 100

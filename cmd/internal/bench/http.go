@@ -63,7 +63,7 @@ func (c vegaConn) Take(ctx context.Context, wait time.Duration) (*Message, error
 	if d == nil {
 		return nil, err
 	}
-	return &Message{d.Body, func(ctx context.Context) error { return c.client.Ack(ctx, d) }}, nil
+	return &Message{d.Body, func(ctx context.Context) error { return c.client.Ack(ctx, agentapi.LeaseOf(d)) }}, nil
 }
 
 type mqsConn struct{ httpConn }

@@ -13,7 +13,8 @@ import (
 // stopGrace is how long a worker that is stopping waits for an absent agent.
 const stopGrace = 5 * time.Second
 
-// process runs the handler and settles the message, even if ctx has ended.
+// process runs the handler and settles the message, even if ctx has ended. A
+// handler's error comes back with what became of the message.
 func (w *Worker) process(ctx context.Context, d *mailbox.Delivery) (handleErr, settleErr error) {
 	extending, stop := context.WithCancel(context.WithoutCancel(ctx))
 	deadline := make(chan time.Time)
@@ -21,26 +22,48 @@ func (w *Worker) process(ctx context.Context, d *mailbox.Delivery) (handleErr, s
 	handleErr = w.Handle(d)
 	stop()
 
-	verb, settle := "ack", func(ctx context.Context) error { return w.Client.Ack(ctx, d) }
-	if handleErr != nil {
-		var delay time.Duration
-		if retry, ok := errors.AsType[*Retry](handleErr); ok {
-			delay = retry.After
+	lease := agentapi.LeaseOf(d)
+	if handleErr == nil {
+		err := insist(ctx, <-deadline, func(ctx context.Context) error { return w.Client.Ack(ctx, lease) })
+		// A message that is gone needs no ack: it was removed, or an ack whose answer was lost did arrive.
+		if err != nil && !errors.Is(err, mailbox.ErrNoMessage) {
+			return nil, fmt.Errorf("could not ack message %s, so it may be delivered again: %w", d.ID, err)
 		}
-		verb, settle = "nack", func(ctx context.Context) error { return w.Client.Nack(ctx, d, delay) }
+		return nil, nil
 	}
-	// A message that is gone needs no settling: it was purged, or an ack whose answer was lost did arrive.
-	if err := insist(ctx, <-deadline, settle); err != nil && !errors.Is(err, mailbox.ErrNoMessage) {
-		settleErr = fmt.Errorf("could not %s message %s, so it may be delivered again: %w", verb, d.ID, err)
+
+	var delay time.Duration
+	if retry, ok := errors.AsType[*Retry](handleErr); ok {
+		delay = retry.After
 	}
-	return handleErr, settleErr
+	err := insist(ctx, <-deadline, func(ctx context.Context) error { return w.Client.Nack(ctx, lease, delay, handleErr.Error()) })
+	switch {
+	case errors.Is(err, mailbox.ErrNoMessage):
+		return fmt.Errorf("%w; the message is gone", handleErr), nil
+	case err != nil:
+		return handleErr, fmt.Errorf("could not nack message %s, so its lease has to run out: %w", d.ID, err)
+	}
+	return fmt.Errorf("%w; %s", handleErr, w.describeNack(context.WithoutCancel(ctx), d, delay)), nil
+}
+
+// describeNack says what a nack did with a message. It reads the mailbox's
+// settings afresh, because they may have changed since the worker started.
+func (w *Worker) describeNack(ctx context.Context, d *mailbox.Delivery, delay time.Duration) string {
+	stats, err := w.Client.Stats(ctx, w.Mailbox)
+	switch s := stats.Value; {
+	case err == nil && s.MaxDeliveries > 0 && d.Deliveries >= s.MaxDeliveries:
+		return fmt.Sprintf("that was its last delivery, so it becomes a dead letter in %s", s.DeadLetter)
+	case err != nil || delay == 0:
+		return "nacked"
+	}
+	return fmt.Sprintf("nacked with a delay of %v", delay)
 }
 
 // keep extends a lease until ctx ends, and returns when the lease will run out.
 func (w *Worker) keep(ctx context.Context, d *mailbox.Delivery) time.Time {
 	deadline := time.Now().Add(w.Lease)
 	for pause := w.Lease / 3; sleep(ctx, pause); {
-		switch err := w.Client.Extend(ctx, d, w.Lease); {
+		switch err := w.Client.Extend(ctx, agentapi.LeaseOf(d), w.Lease); {
 		case err == nil:
 			deadline, pause = time.Now().Add(w.Lease), w.Lease/3
 		case ctx.Err() != nil || agentapi.Temporary(err):

@@ -16,8 +16,8 @@ import (
 const (
 	// MinLease leaves time to extend a lease before it runs out.
 	MinLease = time.Second
-	// pollWait is short enough to notice an agent that has vanished without a word.
-	pollWait   = 30 * time.Second
+	// pollWait is short enough that a take from an agent that has gone silent fails within a minute.
+	pollWait   = 15 * time.Second
 	retryPause = 250 * time.Millisecond
 )
 
@@ -27,7 +27,7 @@ type Retry struct {
 	Cause error
 }
 
-func (r *Retry) Error() string { return fmt.Sprintf("%v; nacked with a delay of %v", r.Cause, r.After) }
+func (r *Retry) Error() string { return r.Cause.Error() }
 
 // Worker serves one mailbox.
 type Worker struct {
@@ -36,7 +36,7 @@ type Worker struct {
 	// Lease is what each take and extension asks for. Zero means the mailbox's.
 	Lease time.Duration
 	// Handle returns nil to ack, or a *Retry to nack. Any other error gives the
-	// message back at once, and stops the worker.
+	// message back at once, and stops the worker. An error's text is the nack's reason.
 	Handle func(*mailbox.Delivery) error
 	// Warn is told of trouble that the worker outlasts, from any goroutine.
 	Warn func(string)
@@ -64,7 +64,7 @@ func (w *Worker) One(ctx context.Context, wait time.Duration) (bool, error) {
 	}
 	handleErr, settleErr := w.process(ctx, d)
 	if handleErr != nil {
-		return true, handleErr
+		return true, aboutMessage(d, handleErr)
 	}
 	return true, settleErr
 }
@@ -83,9 +83,11 @@ func (w *Worker) Run(ctx context.Context, concurrency int) error {
 		once    sync.Once
 		failure error
 	)
-	fail := func(err error) {
-		once.Do(func() { failure = err })
+	// fail stops the worker, and reports whether err is the one that Run will return.
+	fail := func(err error) (first bool) {
+		once.Do(func() { failure, first = err, true })
 		stop()
+		return first
 	}
 	slots := make(chan struct{}, concurrency)
 	for {
@@ -101,16 +103,21 @@ func (w *Worker) Run(ctx context.Context, concurrency int) error {
 		running.Go(func() {
 			defer func() { <-slots }()
 			handleErr, settleErr := w.process(ctx, d)
-			if _, retry := errors.AsType[*Retry](handleErr); retry {
-				w.Warn(fmt.Sprintf("message %s, delivery %d: %v", d.ID, d.Deliveries, handleErr))
-			} else if handleErr != nil {
-				fail(handleErr)
+			if handleErr != nil {
+				_, retry := errors.AsType[*Retry](handleErr)
+				if err := aboutMessage(d, handleErr); retry || !fail(err) {
+					w.Warn(err.Error())
+				}
 			}
 			if settleErr != nil {
 				w.Warn(settleErr.Error())
 			}
 		})
 	}
+}
+
+func aboutMessage(d *mailbox.Delivery, err error) error {
+	return fmt.Errorf("message %s, delivery %d: %w", d.ID, d.Deliveries, err)
 }
 
 // next waits for a message. It returns neither one nor an error once ctx has ended.

@@ -92,3 +92,20 @@ func TestLateAckLeavesTheNextConsumerAlone(t *testing.T) {
 		t.Fatalf("got %v and %+v", err, a.Stats("jobs"))
 	}
 }
+
+// A crash forgets a lease that was just given, so the next one has the same delivery number.
+func TestLateNackAfterACrashLeavesTheNextConsumerAlone(t *testing.T) {
+	a, w := setUp(t, nil)
+	w.Handle = func(d *mailbox.Delivery) error {
+		a.Kill()
+		a.Start()
+		if a.Stats("jobs").Leased == 1 { // On a slow machine, the lease reached the disk first.
+			a.Want(http.StatusOK, http.MethodPut, "/message/"+d.ID.String(), "")
+		}
+		a.Want(http.StatusOK, http.MethodGet, "/mailbox/jobs", "")
+		return &Retry{Cause: errors.New("failed")}
+	}
+	if _, err := w.One(t.Context(), 0); err == nil || strings.Contains(err.Error(), "nacked") || a.Stats("jobs").Leased != 1 {
+		t.Fatalf("got %v and %+v", err, a.Stats("jobs"))
+	}
+}
