@@ -28,7 +28,8 @@ type app struct {
 	client   *agentapi.Client
 }
 
-// addFlags does not make the variables the flags' defaults, because --help would print those.
+// addFlags adds the flags of all commands. Environment variables are not their
+// defaults, because --help would then print a password.
 func (a *app) addFlags(root *cobra.Command) {
 	f := root.PersistentFlags()
 	f.StringVar(&a.url, "url", "", "the agent's `URL` (LYRA_URL, default "+defaultURL+")")
@@ -38,8 +39,8 @@ func (a *app) addFlags(root *cobra.Command) {
 	f.BoolVar(&a.json, "json", false, "write JSON, for scripts")
 }
 
-// connect lets all that is on the command line win over the environment, and
-// within each, a credential of its own win over the URL's.
+// connect makes a.client. The command line wins over the environment, and
+// within each, a separate user or password wins over the one in the URL.
 func (a *app) connect() error {
 	e, err := agentapi.ParseEndpoint(cmp.Or(a.url, os.Getenv("LYRA_URL"), defaultURL), cmp.Or(a.ca, os.Getenv("LYRA_CA")))
 	if err != nil {
@@ -61,7 +62,8 @@ func (a *app) connect() error {
 
 type action func(ctx context.Context, args []string) error
 
-// offline gives a command its action. Errors before that are errors of usage.
+// offline sets the action of a command that needs no agent. An error before
+// the action starts is an error of usage.
 func (a *app) offline(cmd *cobra.Command, run action) *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		a.started = true
@@ -70,7 +72,7 @@ func (a *app) offline(cmd *cobra.Command, run action) *cobra.Command {
 	return cmd
 }
 
-// online is offline for a command that needs a.client.
+// online sets the action of a command that needs a.client.
 func (a *app) online(cmd *cobra.Command, run action) *cobra.Command {
 	return a.offline(cmd, func(ctx context.Context, args []string) error {
 		if err := a.connect(); err != nil {
@@ -80,8 +82,8 @@ func (a *app) online(cmd *cobra.Command, run action) *cobra.Command {
 	})
 }
 
-// onMailbox is online for a command whose first argument names a mailbox, and
-// by default its only one.
+// onMailbox is like online, for a command whose first argument names a mailbox.
+// Unless the command has its own Args, that is its only argument.
 func (a *app) onMailbox(cmd *cobra.Command, run action) *cobra.Command {
 	if cmd.Args == nil {
 		cmd.Args = arguments(1, 1)
@@ -122,16 +124,18 @@ func (a *app) completeMailbox(cmd *cobra.Command, args []string, prefix string) 
 	})
 }
 
-// shellSyntax is what a completion script might expand. Any user of the agent can choose a name.
+// shellSyntax is the characters that a completion script might expand. Names
+// with them are not offered, because any user of the agent can choose a name.
 const shellSyntax = "$`\\\"'(){}<>|&;!"
 
-// complete has nowhere to show an error, and offers nothing after one.
+// complete offers the listed names that begin with prefix. After an error it
+// offers none, since a shell has no place to show one.
 func (a *app) complete(cmd *cobra.Command, prefix string, list func(context.Context) []string) (names []string, _ cobra.ShellCompDirective) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 	defer cancel()
 	if a.connect() == nil {
 		for _, name := range list(ctx) {
-			if strings.HasPrefix(name, prefix) && harmless(name) == name && !strings.ContainsAny(name, shellSyntax) {
+			if strings.HasPrefix(name, prefix) && escapeControls(name) == name && !strings.ContainsAny(name, shellSyntax) {
 				names = append(names, name)
 			}
 		}

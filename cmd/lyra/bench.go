@@ -121,7 +121,7 @@ func (b *benchmark) run(ctx context.Context) error {
 	for _, p := range b.protocols {
 		row := b.measure(ctx, p)
 		if rows = append(rows, row); !b.json {
-			if err := say(row.line()); err != nil {
+			if err := printLine(row.line()); err != nil {
 				return err
 			}
 		}
@@ -134,7 +134,7 @@ func (b *benchmark) run(ctx context.Context) error {
 			return err
 		}
 	}
-	return orInterrupted(ctx, verdict(rows))
+	return orInterrupted(ctx, benchError(rows))
 }
 
 func (b *benchmark) measure(ctx context.Context, p bench.Protocol) benchRow {
@@ -156,7 +156,7 @@ func (b *benchmark) measure(ctx context.Context, p bench.Protocol) benchRow {
 	}}
 }
 
-// benchColumns has fixed widths, so that each row can be shown when it is known.
+// benchColumns is the format of a row. It has fixed widths, so that each row can be shown when it is known.
 const benchColumns = "%-8v  %7v  %9v  %9v  %9v  %9v  %9v  %9v"
 
 func (r benchRow) line() string {
@@ -170,7 +170,7 @@ func (r benchRow) line() string {
 	return fmt.Sprintf(benchColumns, r.Protocol, r.Clients, r.InFlight, int64(math.Round(r.Rate)), ms(r.P50), ms(r.P99), ms(r.PutP50), ms(r.PutP99))
 }
 
-func verdict(rows []benchRow) error {
+func benchError(rows []benchRow) error {
 	var failed []string
 	for _, row := range rows {
 		if row.Error != "" {

@@ -23,7 +23,7 @@ func (v flagValue) Type() string          { return v.kind }
 func (v flagValue) String() string        { return v.initial }
 func (v flagValue) Set(text string) error { return v.set(text) }
 
-// parsedFlag takes what target holds for the default.
+// parsedFlag returns a flag that parses its value into target. What target holds now is the default.
 func parsedFlag[T comparable](target *T, kind string, parse func(string) (T, error)) flagValue {
 	v := flagValue{kind: kind, set: func(text string) (err error) {
 		*target, err = parse(text)

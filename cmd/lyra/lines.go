@@ -22,8 +22,8 @@ const (
 	linger = 20 * time.Millisecond
 )
 
-// tally is how far put --lines has come.
-type tally struct {
+// lineCounts is how far put --lines has come.
+type lineCounts struct {
 	Put    int `json:"put"`
 	Queued int `json:"queued"`
 	// Uncertain is the lines of a batch that got no answer.
@@ -36,7 +36,7 @@ type tally struct {
 // always the first ones, in order.
 type lineLoader struct {
 	*putter
-	tally
+	lineCounts
 	// batchLimit shrinks when the agent refuses a batch.
 	batchLimit int
 	// blank counts the lines that went in though they look empty, and firstBlank is the number of one.
@@ -57,13 +57,13 @@ func (p *putter) putLines(ctx context.Context, files []string) (err error) {
 	} else {
 		counter, done = progress("putting", sizeOf(input))
 	}
-	l := &lineLoader{putter: p, batchLimit: batchLines, tally: tally{NextLine: max(p.fromLine, 1)}}
+	l := &lineLoader{putter: p, batchLimit: batchLines, lineCounts: lineCounts{NextLine: max(p.fromLine, 1)}}
 	if p.request.IdempotencyKey != "" {
 		l.batchLimit = 1 // Where a batch ends depends on timing, so only a single line has the same key in every run.
 	}
 	err = l.load(interruptible(ctx), io.TeeReader(input, counter))
 	done()
-	return l.conclude(err)
+	return l.reportOutcome(err)
 }
 
 func sizeOf(f *os.File) int64 {
@@ -86,7 +86,7 @@ func (l *lineLoader) load(ctx context.Context, input io.Reader) error {
 		}
 	}()
 	for {
-		batch, more := gather(ctx, lines)
+		batch, more := nextBatch(ctx, lines)
 		if err := l.sendBatch(ctx, batch); err != nil {
 			return err
 		}
@@ -99,8 +99,8 @@ func (l *lineLoader) load(ctx context.Context, input io.Reader) error {
 	}
 }
 
-// gather returns the next batch, and false once lines is closed.
-func gather(ctx context.Context, lines <-chan textlines.Line) (batch []textlines.Line, more bool) {
+// nextBatch returns the next batch, and false once lines is closed.
+func nextBatch(ctx context.Context, lines <-chan textlines.Line) (batch []textlines.Line, more bool) {
 	var lingered <-chan time.Time
 	for size := 0; len(batch) < batchLines && size < batchBytes; {
 		select {
@@ -120,8 +120,8 @@ func gather(ctx context.Context, lines <-chan textlines.Line) (batch []textlines
 	return batch, true
 }
 
-// sendBatch halves a batch that is refused, until it fits the agent's limits or
-// is the one line at fault.
+// sendBatch puts a batch of lines. It halves a batch that is refused, until it
+// fits the agent's limits or is the one line at fault.
 func (l *lineLoader) sendBatch(ctx context.Context, batch []textlines.Line) error {
 	for len(batch) > 0 {
 		if ctx.Err() != nil {
@@ -138,7 +138,7 @@ func (l *lineLoader) sendBatch(ctx context.Context, batch []textlines.Line) erro
 		case err == nil:
 			l.count(part, stored.Queued)
 			batch = batch[len(part):]
-		case agentapi.Uncertain(err), l.request.Mailbox == agentapi.Publish && dependsOnBatch(err): // other subscribers keep their copies
+		case agentapi.Uncertain(err), l.request.Mailbox == agentapi.Publish && dependsOnBatch(err): // Other subscribers may have their copies.
 			l.Uncertain = len(part)
 			return err
 		case !dependsOnBatch(err):
@@ -172,11 +172,12 @@ func (l *lineLoader) count(stored []textlines.Line, queued bool) {
 	}
 }
 
+// dependsOnBatch reports whether a smaller batch might be accepted.
 func dependsOnBatch(err error) bool {
 	return errors.Is(err, mailbox.ErrTooLarge) || errors.Is(err, mailbox.ErrFull) || errors.Is(err, mailbox.ErrDuplicate)
 }
 
-func (l *lineLoader) conclude(err error) error {
+func (l *lineLoader) reportOutcome(err error) error {
 	if l.blank > 0 {
 		warn(fmt.Sprintf("%s of only white space went in, beginning with line %d", counted(l.blank, "line"), l.firstBlank))
 	}
@@ -185,10 +186,10 @@ func (l *lineLoader) conclude(err error) error {
 	}
 	if err == nil {
 		l.NextLine = 0
-		return report(l.app, l.tally, "put "+counted(l.Put, "line"))
+		return report(l.app, l.lineCounts, "put "+counted(l.Put, "line"))
 	}
 	if l.json {
-		_ = printJSON(l.tally) // the first error matters more
+		_ = printJSON(l.lineCounts) // The error of the put matters more.
 	}
 	outcome := counted(l.Put, "line") + " went in"
 	if l.Uncertain > 0 {

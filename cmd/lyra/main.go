@@ -97,7 +97,8 @@ func unknownCommand(cmd *cobra.Command, args []string) error {
 	return fmt.Errorf("unknown command %q", args[0])
 }
 
-// flagError leaves out the argument that the library quotes, which could be -password=secret.
+// flagError rewrites an error about a flag. It leaves out the argument that the
+// library quotes, which could be -password=secret.
 func flagError(_ *cobra.Command, err error) error {
 	text := err.Error()
 	if strings.HasPrefix(text, "unknown shorthand flag") {

@@ -14,7 +14,7 @@ import (
 // createFile makes a file with mode 0600 that is complete and synced, or else
 // leaves nothing. It replaces no file.
 func createFile(path string, fill func(io.Writer) error) error {
-	if err := vacant(path); err != nil {
+	if err := checkAbsent(path); err != nil {
 		return err
 	}
 	dir := filepath.Dir(path)
@@ -29,7 +29,7 @@ func createFile(path string, fill func(io.Writer) error) error {
 	if err = cmp.Or(err, temp.Close()); err != nil {
 		return err
 	}
-	if err := renameToVacant(temp.Name(), path); err != nil {
+	if err := renameNoReplace(temp.Name(), path); err != nil {
 		return err
 	}
 	if err = syncDirectory(dir); err != nil {
@@ -38,7 +38,7 @@ func createFile(path string, fill func(io.Writer) error) error {
 	return err
 }
 
-func vacant(path string) error {
+func checkAbsent(path string) error {
 	_, err := os.Lstat(path)
 	switch {
 	case path == "":
@@ -51,21 +51,21 @@ func vacant(path string) error {
 	return err
 }
 
-// renameToVacant prefers a link, which unlike a rename fails if the name has
-// been taken meanwhile. Not every file system has links.
-func renameToVacant(from, to string) error {
+// renameNoReplace renames a file, and fails if the new name exists. It prefers a
+// hard link, which checks that atomically, but not every file system has links.
+func renameNoReplace(from, to string) error {
 	if os.Link(from, to) == nil {
 		_ = os.Remove(from)
 		return nil
 	}
-	if err := vacant(to); err != nil {
+	if err := checkAbsent(to); err != nil {
 		return err
 	}
 	return os.Rename(from, to)
 }
 
 func syncDirectory(path string) error {
-	if runtime.GOOS == "windows" { // which cannot
+	if runtime.GOOS == "windows" { // Windows cannot sync a directory.
 		return nil
 	}
 	dir, err := os.Open(path)

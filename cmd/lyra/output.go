@@ -19,9 +19,9 @@ import (
 	"golang.org/x/text/width"
 )
 
-// harmless writes as an escape whatever a terminal might obey instead of
+// escapeControls writes as an escape whatever a terminal might obey instead of
 // showing: control characters, marks that reorder text, and bytes that are not UTF-8.
-func harmless(text string) string {
+func escapeControls(text string) string {
 	var b strings.Builder
 	for len(text) > 0 {
 		r, size := utf8.DecodeRuneInString(text)
@@ -37,15 +37,15 @@ func harmless(text string) string {
 }
 
 // warn writes one line to standard error.
-func warn(text string) { fmt.Fprintln(os.Stderr, "lyra: "+harmless(text)) }
+func warn(text string) { fmt.Fprintln(os.Stderr, "lyra: "+escapeControls(text)) }
 
-// say writes one line to standard output.
-func say(text string) error {
-	_, err := fmt.Println(harmless(text))
+// printLine writes one line to standard output.
+func printLine(text string) error {
+	_, err := fmt.Println(escapeControls(text))
 	return err
 }
 
-// jsonLine ends compact JSON with a line break, and escapes what harmless
+// jsonLine ends compact JSON with a line break, and escapes what escapeControls
 // would. Such characters can stand only in its strings.
 func jsonLine(text []byte) []byte {
 	line := make([]byte, 0, len(text)+1)
@@ -74,15 +74,15 @@ func report[T any](a *app, value T, line string) error {
 	if a.json {
 		return printJSON(value)
 	}
-	return say(line)
+	return printLine(line)
 }
 
-// table is rows of text. Its cells are harmless whatever is added.
+// table is rows of text. Control characters in its cells are escaped as they are added.
 type table [][]string
 
 func (t *table) add(cells ...string) {
 	for i, cell := range cells {
-		cells[i] = harmless(cell)
+		cells[i] = escapeControls(cell)
 	}
 	*t = append(*t, cells)
 }
@@ -100,7 +100,8 @@ func (t table) withoutEmpty(headings ...string) table {
 	return t
 }
 
-// print does without text/tabwriter, which takes every character for one column wide.
+// print writes the table with aligned columns. It does not use text/tabwriter,
+// which takes every character for one column wide.
 func (t table) print() error {
 	widths := map[int]int{}
 	for _, row := range t {
@@ -120,6 +121,7 @@ func (t table) print() error {
 	return err
 }
 
+// columns returns the width of text on a terminal.
 func columns(text string) (n int) {
 	for _, r := range text {
 		if kind := width.LookupRune(r).Kind(); kind == width.EastAsianWide || kind == width.EastAsianFullwidth {
@@ -158,7 +160,8 @@ func progress(what string, total int64) (counter io.Writer, done func()) {
 	return barWriter{bar}, func() { _ = bar.Finish() }
 }
 
-// barWriter keeps a bar's troubles, such as a file that has grown, from failing the work.
+// barWriter counts bytes on a progress bar. It drops the bar's errors, such as
+// for a file that has grown, so that they do not fail the work.
 type barWriter struct{ bar *progressbar.ProgressBar }
 
 func (w barWriter) Write(p []byte) (int, error) {

@@ -37,7 +37,7 @@ func (a *app) showReplicas(replicas agentapi.Verbatim[agentapi.Replicas], err er
 	case a.json:
 		return printJSON(replicas)
 	case len(r.Agents) == 0:
-		return say("there are no holders; name them with lyra replicas set AGENT...")
+		return printLine("there are no holders; name them with lyra replicas set AGENT...")
 	}
 	var t table
 	t.add("HOLDER", "STATE", "COPIES", "LEADERS", "LAG")
@@ -45,12 +45,12 @@ func (a *app) showReplicas(replicas agentapi.Verbatim[agentapi.Replicas], err er
 		t.add(h.Name, h.State, strconv.Itoa(h.Copies), strconv.Itoa(h.Leaders), strconv.Itoa(h.Lag))
 	}
 	if err = t.print(); err == nil && len(r.Mailboxes) > 0 {
-		err = say("new mailboxes are replicated if they match: " + strings.Join(r.Mailboxes, " "))
+		err = printLine("new mailboxes are replicated if they match: " + strings.Join(r.Mailboxes, " "))
 	}
 	if err != nil {
 		return err
 	}
-	return say(health(r))
+	return printLine(health(r))
 }
 
 func health(r agentapi.Replicas) string {

@@ -85,7 +85,7 @@ func askTwice(ctx context.Context) (string, error) {
 	return password, err
 }
 
-// ask turns the terminal's echo back on even after Ctrl-C.
+// ask reads a password without echo. It turns the terminal's echo back on even after Ctrl-C.
 func ask(ctx context.Context, prompt string) (string, error) {
 	fd := int(os.Stdin.Fd())
 	before, err := term.GetState(fd)

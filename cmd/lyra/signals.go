@@ -34,6 +34,6 @@ func orInterrupted(ctx context.Context, err error) error {
 	return err
 }
 
-// surviveBrokenPipe makes a write to a closed standard output an error, where it
+// catchSIGPIPE makes a write to a closed standard output an error, where it
 // would end the process. Ignoring the signal would pass on to child processes.
-func surviveBrokenPipe() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }
+func catchSIGPIPE() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }

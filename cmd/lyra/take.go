@@ -44,7 +44,7 @@ in the JSON, or else on standard error.`,
 	f.VarP(numberFlag(&t.limit, 1, math.MaxInt32), "max", "n", "with --no-ack and --json: take up to this many, a line for each")
 	cmd.PreRunE = func(*cobra.Command, []string) error { return t.checkFlags() }
 	return a.onMailbox(cmd, func(ctx context.Context, args []string) error {
-		surviveBrokenPipe()
+		catchSIGPIPE()
 		return t.run(interruptible(ctx), args[0])
 	})
 }
@@ -137,13 +137,14 @@ func (a *app) formatter(follow bool) func(*mailbox.Delivery) []byte {
 			explain()
 			line = strconv.AppendQuote(nil, string(d.Body))
 		} else if terminal {
-			line = []byte(harmless(string(line)))
+			line = []byte(escapeControls(string(line)))
 		}
 		return append(line, '\n')
 	}
 }
 
-// writeDurably syncs a file, because after the ack it holds the only copy.
+// writeDurably writes data, and syncs it if f is a regular file, because after
+// the ack the file holds the only copy.
 func writeDurably(f *os.File, data []byte) error {
 	if _, err := f.Write(data); err != nil || sizeOf(f) < 0 {
 		return err

@@ -37,7 +37,7 @@ func FuzzOutputIsInert(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		encoded, _ := json.Marshal(text)
 		line := strings.TrimSuffix(string(jsonLine(encoded)), "\n")
-		for _, shown := range []string{harmless(text), line} {
+		for _, shown := range []string{escapeControls(text), line} {
 			if !utf8.ValidString(shown) || strings.ContainsFunc(shown, obeyed) {
 				t.Errorf("%q is shown as %q", text, shown)
 			}

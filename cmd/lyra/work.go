@@ -66,16 +66,16 @@ any other end of lyra.`,
 			return err
 		}
 		defer j.runner.Close()
-		surviveBrokenPipe()
-		taking, running := twoStops(ctx)
+		catchSIGPIPE()
+		taking, running := stopContexts(ctx)
 		w.Client, w.Mailbox = a.client, j.mailbox
 		w.Handle = func(d *mailbox.Delivery) error { return j.run(running, d) }
 		return w.Run(taking, concurrency)
 	})
 }
 
-// twoStops returns contexts that the first and the second signal end. The third ends the process.
-func twoStops(ctx context.Context) (first, second context.Context) {
+// stopContexts returns contexts that the first and the second signal end. The third ends the process.
+func stopContexts(ctx context.Context) (first, second context.Context) {
 	second, kill := context.WithCancel(ctx)
 	first, drain := context.WithCancel(second)
 	signals := make(chan os.Signal, 2)
@@ -121,7 +121,8 @@ func (j jobSpec) run(ctx context.Context, d *mailbox.Delivery) error {
 	}
 }
 
-// delay is cut by up to a fifth at random, so that jobs which failed together do not return together.
+// delay returns the back-off after a failed delivery. It is cut by up to a fifth
+// at random, so that jobs which failed together do not return together.
 func (j jobSpec) delay(deliveries int) time.Duration {
 	d, limit := j.backoff, max(j.backoff, j.maxBackoff)
 	for n := 1; n < deliveries && 0 < d && d < limit; n++ {

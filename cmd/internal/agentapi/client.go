@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// largeBody is the size from which a request asks before it sends. An agent
-	// that hangs up on a body in mid-flight cannot say why.
+	// largeBody is the size from which a request has "Expect: 100-continue". If the
+	// agent refused such a body while it was being sent, its error would be lost.
 	largeBody = 256 << 10
 	// maxIdleConnections is above any concurrency in real use.
 	maxIdleConnections = 1024
@@ -81,7 +81,7 @@ func (c *Client) Do(ctx context.Context, r Request) (Reply, error) {
 	defer func() { _ = resp.Body.Close() }()
 	body, err := io.ReadAll(resp.Body)
 	if err != nil {
-		return Reply{}, c.broken(err)
+		return Reply{}, c.transportError(err)
 	}
 	return Reply{resp.StatusCode, resp.Header, body}, nil
 }
@@ -113,7 +113,7 @@ func (c *Client) open(ctx context.Context, r Request) (*http.Response, error) {
 	resp, err := c.http.Do(req)
 	if err != nil {
 		watchdog.stop()
-		return nil, c.broken(err)
+		return nil, c.transportError(err)
 	}
 	resp.Body = watchedDownload{resp.Body, watchdog}
 	if resp.StatusCode/100 != 2 {
@@ -127,12 +127,13 @@ func (c *Client) open(ctx context.Context, r Request) (*http.Response, error) {
 func fetch[T any](ctx context.Context, c *Client, r Request) (value T, err error) {
 	reply, err := c.Do(ctx, r)
 	if err == nil && json.Unmarshal(reply.Body, &value) != nil {
-		err = c.stranger("an unexpected reply")
+		err = c.notAnAgent("an unexpected reply")
 	}
 	return value, err
 }
 
-func (c *Client) stranger(what string) error {
+// notAnAgent is the error for a reply that no agent would give.
+func (c *Client) notAnAgent(what string) error {
 	return fmt.Errorf("%s gave %s; check that --url or LYRA_URL is the HTTP port of a Lyra agent", c.endpoint.URL, what)
 }
 

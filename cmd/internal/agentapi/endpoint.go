@@ -11,7 +11,7 @@ import (
 	"strings"
 )
 
-// Endpoint is where an agent is, and how to be let in.
+// Endpoint is an agent's address, with the credentials and TLS settings for it.
 type Endpoint struct {
 	// URL has no credentials and no trailing slash, so it is fit to print.
 	URL string
@@ -25,7 +25,7 @@ type Endpoint struct {
 // HasLogin reports whether there are credentials to send.
 func (e Endpoint) HasLogin() bool { return e.User != "" || e.Password != "" }
 
-// errBadURL does not quote the URL: there is no telling which part of a broken one is a password.
+// errBadURL is the error for a malformed URL. It does not quote the URL, since any part of it could be a password.
 var errBadURL = errors.New("the agent's URL must be like http://HOST:PORT or https://USER:PASSWORD@HOST:PORT, " +
 	"with any / ? # or % in the password percent-encoded")
 
@@ -55,7 +55,7 @@ func ParseEndpoint(rawURL, caFile string) (Endpoint, error) {
 	if caFile == "" {
 		return e, nil
 	}
-	if e.TLS == nil { // whoever names a CA does not expect a password to travel in the clear
+	if e.TLS == nil { // A user who names a CA does not expect a password to be sent unencrypted.
 		return Endpoint{}, fmt.Errorf("a CA is given, but %s does not use TLS; write https://, or leave out --ca and LYRA_CA", e.URL)
 	}
 	pem, err := os.ReadFile(caFile)

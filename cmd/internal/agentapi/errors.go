@@ -39,7 +39,7 @@ func (c *Client) refusal(resp *http.Response) error {
 	case strings.Contains(string(body), "HTTP request to an HTTPS server"):
 		reply.Error = fmt.Sprintf("the agent at %s uses TLS; write https:// in the URL", c.endpoint.URL)
 	default:
-		reply.Error = c.stranger(fmt.Sprintf("HTTP status %d", resp.StatusCode)).Error()
+		reply.Error = c.notAnAgent(fmt.Sprintf("HTTP status %d", resp.StatusCode)).Error()
 	}
 	return &Refusal{resp.StatusCode, reply.Error}
 }
@@ -50,8 +50,8 @@ var (
 	errNoAnswer    = errors.New("no answer from the agent")
 )
 
-// broken explains a failure below HTTP.
-func (c *Client) broken(err error) error {
+// transportError explains a failure below HTTP.
+func (c *Client) transportError(err error) error {
 	at := c.endpoint.URL
 	if e, ok := errors.AsType[*url.Error](err); ok {
 		err = e.Err
@@ -66,7 +66,7 @@ func (c *Client) broken(err error) error {
 	case errors.Is(err, http.ErrSchemeMismatch):
 		return fmt.Errorf("the agent at %s does not use TLS; write http:// in the URL", at)
 	case strings.Contains(err.Error(), "malformed HTTP"): // net/http has no type for it
-		return c.stranger("a reply that is not HTTP")
+		return c.notAnAgent("a reply that is not HTTP")
 	case errors.Is(err, context.DeadlineExceeded):
 		return fmt.Errorf("%w at %s in time", errNoAnswer, at)
 	}

@@ -12,8 +12,8 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/codec"
 )
 
-// longJob is the wait for requests whose time grows with a mailbox's backlog.
-const longJob = 24 * time.Hour
+// longWait is the wait for requests whose time grows with a mailbox's backlog.
+const longWait = 24 * time.Hour
 
 func mailboxPath(name string) string { return "/mailbox/" + url.PathEscape(name) }
 
@@ -71,7 +71,7 @@ func (p Patch) request(method, name string) (r Request, err error) {
 
 // Abandon deletes a mailbox, if there is one.
 func (c *Client) Abandon(ctx context.Context, name string) error {
-	_, err := c.Do(ctx, Request{Method: http.MethodDelete, Path: mailboxPath(name), Wait: longJob})
+	_, err := c.Do(ctx, Request{Method: http.MethodDelete, Path: mailboxPath(name), Wait: longWait})
 	return err
 }
 
@@ -125,7 +125,7 @@ type Purged struct {
 
 // Purge empties a mailbox.
 func (c *Client) Purge(ctx context.Context, name string) (Purged, error) {
-	return fetch[Purged](ctx, c, Request{Method: http.MethodPost, Path: mailboxPath(name) + "/purge", Wait: longJob})
+	return fetch[Purged](ctx, c, Request{Method: http.MethodPost, Path: mailboxPath(name) + "/purge", Wait: longWait})
 }
 
 // Redriven is the outcome of a redrive. Reason is why the first of those left stays.
@@ -138,7 +138,7 @@ type Redriven struct {
 // Redrive sends a mailbox's dead letters back where they came from: those with
 // these IDs, or all if there are none, and at most limit unless that is 0.
 func (c *Client) Redrive(ctx context.Context, name string, ids []mailbox.ID, limit int) (Redriven, error) {
-	r := Request{Method: http.MethodPost, Path: mailboxPath(name) + "/redrive", Wait: longJob}
+	r := Request{Method: http.MethodPost, Path: mailboxPath(name) + "/redrive", Wait: longWait}
 	if limit > 0 {
 		r.Query = url.Values{"max": {strconv.Itoa(limit)}}
 	}

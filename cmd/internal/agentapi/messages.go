@@ -70,7 +70,7 @@ func (c *Client) Put(ctx context.Context, put Put) (Stored, error) {
 	}
 	stored := Stored{Queued: reply.Status == http.StatusAccepted}
 	if json.Unmarshal(reply.Body, &stored) != nil || len(stored.IDs) != len(put.Messages) && !mailbox.IsSystem(put.Mailbox) {
-		return Stored{}, c.stranger("no confirmation of the put")
+		return Stored{}, c.notAnAgent("no confirmation of the put")
 	}
 	return stored, nil
 }
@@ -118,7 +118,7 @@ func (c *Client) TakeBatch(ctx context.Context, name string, limit int, wait, le
 	}
 	taken, err := decodeDeliveries(reply.Body)
 	if err != nil || len(taken) == 0 {
-		return nil, c.stranger("something other than a message")
+		return nil, c.notAnAgent("something other than a message")
 	}
 	return taken, nil
 }

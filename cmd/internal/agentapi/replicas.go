@@ -38,7 +38,7 @@ func (c *Client) SetReplicas(ctx context.Context, agents, patterns []string) (Ve
 		Mailboxes []string `json:"mailboxes,omitempty"`
 	}{agents, patterns})
 	return fetchNewer[Verbatim[Replicas]](ctx, c, replication, Request{
-		Method: http.MethodPut, Path: "/replicas", Header: jsonHeader, Body: body, Wait: longJob,
+		Method: http.MethodPut, Path: "/replicas", Header: jsonHeader, Body: body, Wait: longWait,
 	})
 }
 
@@ -53,7 +53,7 @@ type Recovered struct {
 // RecoverReplicas goes on from the best surviving copies. Without acceptLoss
 // the agent refuses, and its error says what may be lost.
 func (c *Client) RecoverReplicas(ctx context.Context, acceptLoss bool) (Verbatim[Recovered], error) {
-	r := Request{Method: http.MethodPost, Path: "/replicas/recover", Wait: longJob}
+	r := Request{Method: http.MethodPost, Path: "/replicas/recover", Wait: longWait}
 	if acceptLoss {
 		r.Query = url.Values{"accept_loss": {"true"}}
 	}

@@ -91,14 +91,14 @@ func (c *lineConn) call(ctx context.Context, id, action, word string, rest []byt
 	case <-c.life.Done():
 	}
 	select {
-	case err := <-answer: // the agent's last words
+	case err := <-answer: // The agent answered just before it closed the connection.
 		return err
 	default:
 		return context.Cause(c.life)
 	}
 }
 
-// write sends together whatever has gathered during the last write.
+// write sends the queued requests. Those that queue up during one write share the next.
 func (c *lineConn) write() error {
 	for batch := []byte(nil); ; {
 		select {

@@ -17,8 +17,8 @@ import (
 	"github.com/lyra-mq/lyra/cmd/internal/agentapi"
 )
 
-// patience bounds connecting, and the wait for cycles that are under way at the end.
-const patience = time.Minute
+// operationTimeout bounds connecting, and the wait for cycles that are under way at the end.
+const operationTimeout = time.Minute
 
 // Load is what to run.
 type Load struct {
@@ -53,12 +53,12 @@ func Run(ctx context.Context, p Protocol, target Target, load Load) (_ Result, e
 	}
 	api := agentapi.New(target.Endpoint)
 	defer api.Close()
-	name, lasting := "bench."+p.Name+"."+strings.ToLower(rand.Text()[:10]), context.WithoutCancel(ctx)
-	if _, err := api.Declare(lasting, name, nil); err != nil {
+	name, uncancelled := "bench."+p.Name+"."+strings.ToLower(rand.Text()[:10]), context.WithoutCancel(ctx)
+	if _, err := api.Declare(uncancelled, name, nil); err != nil {
 		return Result{}, err
 	}
 	defer func() {
-		if leftErr := api.Abandon(lasting, name); leftErr != nil {
+		if leftErr := api.Abandon(uncancelled, name); leftErr != nil {
 			err = fmt.Errorf("mailbox %s is left behind: %w", name, leftErr)
 		}
 	}()
@@ -71,7 +71,7 @@ func Run(ctx context.Context, p Protocol, target Target, load Load) (_ Result, e
 	if err != nil {
 		return Result{}, err
 	}
-	// A rate means something only if the agent's own count bears it out.
+	// The result counts only if the agent's own figures agree with it.
 	stats, err := api.Stats(ctx, name)
 	if s := stats.Value; err == nil && (s.Totals.Acks != uint64(result.Cycles) || s.Ready+s.Leased > 0) {
 		err = fmt.Errorf("%d cycles were confirmed, but the agent counts %d acks and %d messages left; is the port another agent's?",
@@ -81,7 +81,7 @@ func Run(ctx context.Context, p Protocol, target Target, load Load) (_ Result, e
 }
 
 func connectAll(ctx context.Context, p Protocol, target Target, name string, load Load) (conns []Conn, _ error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, operationTimeout)
 	defer cancel()
 	for range load.Clients {
 		conn, err := p.Connect(ctx, target, name, load.InFlight)
@@ -102,13 +102,13 @@ type meter struct {
 	put, cycle histogram
 }
 
-// measure closes each connection as soon as its cycles are done, because a
+// measure runs the cycles. It closes each connection as soon as its cycles are done, because a
 // consumer that is sent messages would otherwise hold those that others wait for.
 func measure(ctx context.Context, conns []Conn, load Load) (Result, error) {
 	m := &meter{body: randomText(load.BodyBytes)}
 	start := time.Now()
 	m.until = start.Add(load.Duration)
-	ctx, cancel := context.WithDeadline(ctx, m.until.Add(patience))
+	ctx, cancel := context.WithDeadline(ctx, m.until.Add(operationTimeout))
 	defer cancel()
 	all, ctx := errgroup.WithContext(ctx)
 	for _, conn := range conns {
@@ -130,14 +130,15 @@ func measure(ctx context.Context, conns []Conn, load Load) (Result, error) {
 	return Result{load.InFlight, m.cycle.count(), time.Since(start), m.put.latency(), m.cycle.latency()}, err
 }
 
-// randomText fits on a line, and does not flatter a store that compresses.
+// randomText returns n random characters. They fit on a line, and a store gains
+// little by compressing them.
 func randomText(n int) []byte {
 	random := make([]byte, n)
 	_, _ = rand.Read(random) // it never fails
 	return base64.RawURLEncoding.AppendEncode(nil, random)[:n]
 }
 
-// repeat runs at least one cycle, and finishes the last.
+// repeat runs cycles until the time is up. It runs at least one, and finishes the last.
 func (m *meter) repeat(ctx context.Context, conn Conn) error {
 	for more := true; more; more = time.Now().Before(m.until) {
 		start := time.Now()
@@ -145,7 +146,7 @@ func (m *meter) repeat(ctx context.Context, conn Conn) error {
 			return fmt.Errorf("put: %w", err)
 		}
 		m.put.add(time.Since(start))
-		taken, err := conn.Take(ctx, patience)
+		taken, err := conn.Take(ctx, operationTimeout)
 		if taken == nil {
 			return fmt.Errorf("take: %w", cmp.Or(err, errors.New("a confirmed message did not come")))
 		}

@@ -12,7 +12,7 @@ import (
 	"time"
 )
 
-// taskFluxConn keeps its first error, after which reads give zeros: packets
+// taskFluxConn is a TaskFlux client. After its first error, reads give zeros: packets
 // have no length, so nothing after an error could be understood.
 type taskFluxConn struct {
 	acker
@@ -34,8 +34,8 @@ func connectTaskFlux(ctx context.Context, target Target, name string, _ int) (Co
 		login = appendBuffer(appendBuffer([]byte("AP"), []byte(target.User)), []byte(target.Password))
 	}
 	const version1 = "B\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00"
-	_ = c.exchange(ctx, login, func() { c.verdict("a") })
-	if err = c.exchange(ctx, []byte(version1), func() { c.verdict("b") }); err != nil {
+	_ = c.exchange(ctx, login, func() { c.readHandshakeReply("a") })
+	if err = c.exchange(ctx, []byte(version1), func() { c.readHandshakeReply("b") }); err != nil {
 		c.Close()
 	}
 	return c, err
@@ -136,8 +136,8 @@ func (c *taskFluxConn) expect(want string) {
 	}
 }
 
-// verdict reads the answer to a step of the handshake.
-func (c *taskFluxConn) verdict(marker string) {
+// readHandshakeReply reads the answer to a step of the handshake.
+func (c *taskFluxConn) readHandshakeReply(marker string) {
 	if c.expect(marker); c.number(1) == 0 {
 		c.fail("the agent refused the connection: %s", c.buffer())
 	}

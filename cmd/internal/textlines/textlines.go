@@ -54,7 +54,7 @@ const (
 	endOfFile = "\x1a"
 )
 
-// marks has UTF-32 first, because its little-endian mark begins with UTF-16's.
+// marks lists the byte-order marks. UTF-32 is first, because its little-endian mark begins with UTF-16's.
 var marks = []struct {
 	bytes string
 	Encoding
@@ -66,9 +66,9 @@ var marks = []struct {
 	{utf8Mark, Encoding{}},
 }
 
-// marked returns the encoding that a byte-order mark names, or else fallback.
+// detectEncoding returns the encoding that a byte-order mark names, or else fallback.
 // It waits for no byte that it does not need: the input may be a slow pipe.
-func marked(r *bufio.Reader, fallback Encoding) Encoding {
+func detectEncoding(r *bufio.Reader, fallback Encoding) Encoding {
 	for _, mark := range marks {
 		for n := 1; ; n++ {
 			if head, _ := r.Peek(n); string(head) != mark.bytes[:n] {
@@ -87,9 +87,9 @@ func marked(r *bufio.Reader, fallback Encoding) Encoding {
 // unchecked, so that a reader can go on after a damaged one.
 func Read(input io.Reader, enc Encoding, first, maxBytes int) iter.Seq2[Line, error] {
 	return func(yield func(Line, error) bool) {
-		s := splitter{input: bufio.NewReader(&sticky{input: input}), maxBytes: maxBytes, endings: "\n"}
+		s := splitter{input: bufio.NewReader(&stickyErrorReader{input: input}), maxBytes: maxBytes, endings: "\n"}
 		if enc != raw {
-			enc, s.endings = marked(s.input, enc), "\r\n"
+			enc, s.endings = detectEncoding(s.input, enc), "\r\n"
 		}
 		if enc.charset != nil {
 			s.input = bufio.NewReader(enc.charset.NewDecoder().Reader(s.input))
@@ -124,7 +124,7 @@ func (e Encoding) clean(text []byte, last bool) ([]byte, error) {
 	switch {
 	case bytes.IndexByte(text, 0) >= 0:
 		return nil, errors.New("it holds a zero byte; for UTF-16 without a byte-order mark say --encoding utf-16le or utf-16be, and for binary data --encoding raw")
-	case e.charset != nil && bytes.ContainsRune(text, utf8.RuneError): // which is all that a decoder says of damage
+	case e.charset != nil && bytes.ContainsRune(text, utf8.RuneError): // A decoder reports damage only by this character.
 		return nil, fmt.Errorf("%.40q is not valid %s; the file is damaged, or in another encoding", text, e.name)
 	case !utf8.Valid(text):
 		return nil, fmt.Errorf("%.40q is not UTF-8; name the file's encoding, as in --encoding windows-1252, or say --encoding raw", text)
@@ -132,20 +132,20 @@ func (e Encoding) clean(text []byte, last bool) ([]byte, error) {
 	return text, nil
 }
 
-// sticky repeats an input's first error, which bufio reports only once.
-type sticky struct {
+// stickyErrorReader repeats an input's first error, which bufio reports only once.
+type stickyErrorReader struct {
 	input io.Reader
 	err   error
 }
 
-func (s *sticky) Read(p []byte) (n int, _ error) {
+func (s *stickyErrorReader) Read(p []byte) (n int, _ error) {
 	if s.err == nil {
 		n, s.err = s.input.Read(p)
 	}
 	return n, s.err
 }
 
-// splitter differs from bufio.Scanner in that a failed read does not make a
+// splitter cuts its input into lines. It differs from bufio.Scanner in that a failed read does not make a
 // line of what came before it, and in that a long line takes linear time.
 type splitter struct {
 	input    *bufio.Reader

@@ -18,13 +18,13 @@ const stopGrace = 5 * time.Second
 func (w *Worker) process(ctx context.Context, d *mailbox.Delivery) (handleErr, settleErr error) {
 	extending, stop := context.WithCancel(context.WithoutCancel(ctx))
 	deadline := make(chan time.Time)
-	go func() { deadline <- w.keep(extending, d) }()
+	go func() { deadline <- w.extendLease(extending, d) }()
 	handleErr = w.Handle(d)
 	stop()
 
 	lease := agentapi.LeaseOf(d)
 	if handleErr == nil {
-		err := insist(ctx, <-deadline, func(ctx context.Context) error { return w.Client.Ack(ctx, lease) })
+		err := retryUntil(ctx, <-deadline, func(ctx context.Context) error { return w.Client.Ack(ctx, lease) })
 		// A message that is gone needs no ack: it was removed, or an ack whose answer was lost did arrive.
 		if err != nil && !errors.Is(err, mailbox.ErrNoMessage) {
 			return nil, fmt.Errorf("could not ack message %s, so it may be delivered again: %w", d.ID, err)
@@ -36,7 +36,7 @@ func (w *Worker) process(ctx context.Context, d *mailbox.Delivery) (handleErr, s
 	if retry, ok := errors.AsType[*Retry](handleErr); ok {
 		delay = retry.After
 	}
-	err := insist(ctx, <-deadline, func(ctx context.Context) error { return w.Client.Nack(ctx, lease, delay, handleErr.Error()) })
+	err := retryUntil(ctx, <-deadline, func(ctx context.Context) error { return w.Client.Nack(ctx, lease, delay, handleErr.Error()) })
 	switch {
 	case errors.Is(err, mailbox.ErrNoMessage):
 		return fmt.Errorf("%w; the message is gone", handleErr), nil
@@ -59,8 +59,8 @@ func (w *Worker) describeNack(ctx context.Context, d *mailbox.Delivery, delay ti
 	return fmt.Sprintf("nacked with a delay of %v", delay)
 }
 
-// keep extends a lease until ctx ends, and returns when the lease will run out.
-func (w *Worker) keep(ctx context.Context, d *mailbox.Delivery) time.Time {
+// extendLease extends a lease until ctx ends, and returns when the lease will run out.
+func (w *Worker) extendLease(ctx context.Context, d *mailbox.Delivery) time.Time {
 	deadline := time.Now().Add(w.Lease)
 	for pause := w.Lease / 3; sleep(ctx, pause); {
 		switch err := w.Client.Extend(ctx, agentapi.LeaseOf(d), w.Lease); {
@@ -76,9 +76,9 @@ func (w *Worker) keep(ctx context.Context, d *mailbox.Delivery) time.Time {
 	return deadline
 }
 
-// insist repeats a request while the agent is away: until the deadline, or for
+// retryUntil repeats a request while the agent is unreachable: until the deadline, or for
 // stopGrace once ctx has ended.
-func insist(ctx context.Context, deadline time.Time, request func(context.Context) error) error {
+func retryUntil(ctx context.Context, deadline time.Time, request func(context.Context) error) error {
 	for {
 		err := request(context.WithoutCancel(ctx))
 		if limit := time.Now().Add(stopGrace); ctx.Err() != nil && limit.Before(deadline) {

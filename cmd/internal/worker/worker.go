@@ -14,9 +14,10 @@ import (
 )
 
 const (
-	// MinLease leaves time to extend a lease before it runs out.
+	// MinLease is the shortest lease. It leaves time to extend a lease before it runs out.
 	MinLease = time.Second
-	// pollWait is short enough that a take from an agent that has gone silent fails within a minute.
+	// pollWait is how long one take waits. It is short enough that a take from an
+	// agent that has gone silent fails within a minute.
 	pollWait   = 15 * time.Second
 	retryPause = 250 * time.Millisecond
 )
@@ -42,7 +43,8 @@ type Worker struct {
 	Warn func(string)
 }
 
-// prepare is the first request, and is not retried: a wrong URL or name should fail at once.
+// prepare checks the mailbox and chooses the lease. Its request is not retried,
+// because a wrong URL or name should fail at once.
 func (w *Worker) prepare(ctx context.Context) error {
 	stats, err := w.Client.Stats(ctx, w.Mailbox)
 	if err == nil && w.Lease == 0 {
@@ -122,28 +124,28 @@ func aboutMessage(d *mailbox.Delivery, err error) error {
 
 // next waits for a message. It returns neither one nor an error once ctx has ended.
 func (w *Worker) next(ctx context.Context) (*mailbox.Delivery, error) {
-	for away := false; ctx.Err() == nil; {
+	for unreachable := false; ctx.Err() == nil; {
 		wait := pollWait
-		if away {
+		if unreachable {
 			wait = 0 // to learn at once that the agent is back
 		}
 		d, err := w.Client.Take(ctx, w.Mailbox, wait, w.Lease)
 		switch {
 		case err == nil:
-			if away {
+			if unreachable {
 				w.Warn("the agent is back")
 			}
-			if away = false; d != nil {
+			if unreachable = false; d != nil {
 				return d, nil
 			}
 		case ctx.Err() != nil:
 		case !agentapi.Temporary(err):
 			return nil, err
 		default:
-			if !away {
+			if !unreachable {
 				w.Warn(err.Error() + "; trying again until it is back")
 			}
-			away = true
+			unreachable = true
 			sleep(ctx, retryPause)
 		}
 	}

@@ -40,7 +40,7 @@ func SuperviseIfAsked() {
 // supervise runs the worker's jobs one after another. The end of the socket,
 // which the kernel brings about however the worker dies, kills the current job.
 func supervise(worker *os.File) {
-	surviveStopSignals()
+	catchStopSignals()
 	adoptOrphans()
 	exits := make(chan os.Signal, 1)
 	signal.Notify(exits, syscall.SIGCHLD)
@@ -71,11 +71,11 @@ func supervise(worker *os.File) {
 	}
 }
 
-// surviveStopSignals keeps the supervisor alive through signals that are sent
+// catchStopSignals keeps the supervisor alive through signals that are sent
 // to all processes of a service. They are caught and not ignored, because a job
 // would inherit the ignoring. For the same reason those that are ignored
 // already, as under nohup, stay so.
-func surviveStopSignals() {
+func catchStopSignals() {
 	for _, s := range []os.Signal{syscall.SIGHUP, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM} {
 		if !signal.Ignored(s) {
 			signal.Notify(make(chan os.Signal, 1), s)
