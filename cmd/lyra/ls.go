@@ -54,10 +54,12 @@ func (a *app) explainEmptyList(ctx context.Context, part string) string {
 		here = fmt.Sprintf("this agent has no mailbox with %q in its name", part)
 	}
 	elsewhere, err := a.client.ListAll(ctx, part, false)
-	switch {
-	case err != nil:
-		return here + "; lyra agents shows whether others have mailboxes"
-	case len(elsewhere) == 0:
+	if err != nil { // An older agent can say only whether it is alone.
+		if agents, _ := a.client.Agents(ctx); len(agents) != 1 {
+			return here + "; lyra agents shows whether others have mailboxes"
+		}
+	}
+	if len(elsewhere) == 0 {
 		return noMailboxes(part)
 	}
 	first := elsewhere[0].Value

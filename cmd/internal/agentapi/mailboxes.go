@@ -30,10 +30,9 @@ type Stats struct {
 	OldestAge                       float64 `json:"oldest_age_seconds"`
 	Topics                          []string
 	// Leader and Replicas name agents, and are set for a replicated mailbox.
-	Replicated bool
-	Leader     string
-	Replicas   []string
-	Totals     struct {
+	Leader   string
+	Replicas []string
+	Totals   struct {
 		Puts, Takes, Acks, Nacks, Redeliveries, Expired uint64
 		LeaseTimeouts                                   uint64 `json:"lease_timeouts"`
 		DeadLetters                                     uint64 `json:"dead_letters"`

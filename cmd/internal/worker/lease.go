@@ -51,6 +51,8 @@ func (w *Worker) process(ctx context.Context, d *mailbox.Delivery) (handleErr, s
 func (w *Worker) describeNack(ctx context.Context, d *mailbox.Delivery, delay time.Duration) string {
 	stats, err := w.Client.Stats(ctx, w.Mailbox)
 	switch s := stats.Value; {
+	case err != nil && d.LastDelivery:
+		return "that was its last delivery, so it becomes a dead letter"
 	case err == nil && s.MaxDeliveries > 0 && d.Deliveries >= s.MaxDeliveries:
 		return fmt.Sprintf("that was its last delivery, so it becomes a dead letter in %s", s.DeadLetter)
 	case err != nil || delay == 0:
