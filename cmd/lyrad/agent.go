@@ -17,15 +17,15 @@ import (
 
 // agent is the parts of a running lyrad.
 type agent struct {
-	config  *config.Config
-	log     *slog.Logger
-	store   *store.Store
-	router  *routing.Router
-	syncs   syncMetrics
-	rest    rest
-	backups sync.WaitGroup // the store must outlive them
-	doors   []*door
-	cluster *routing.ClusterConfig
+	config    *config.Config
+	log       *slog.Logger
+	store     *store.Store
+	router    *routing.Router
+	syncs     syncMetrics
+	memory    memoryReleaser
+	backups   sync.WaitGroup // the store must outlive them
+	frontEnds []*frontEnd
+	cluster   *routing.ClusterConfig
 }
 
 // runAgent serves until ctx ends. It stops the parts in the reverse of the
@@ -64,20 +64,20 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	if err := a.defineExchanges(ctx); err != nil {
 		return err
 	}
-	if err := a.openDoors(options); err != nil {
+	if err := a.openPorts(options); err != nil {
 		return err
 	}
-	a.greet()
-	a.rest.worked() // loading leaves garbage too
-	open, closeDoors := context.WithCancelCause(context.WithoutCancel(ctx))
+	a.logStart()
+	a.memory.worked() // loading leaves garbage too
+	open, stopServing := context.WithCancelCause(context.WithoutCancel(ctx))
 	var serving sync.WaitGroup
-	for _, d := range a.doors {
-		serving.Go(func() { d.serve(open, d.port) })
+	for _, f := range a.frontEnds {
+		serving.Go(func() { f.serve(open, f.port) })
 	}
 	<-ctx.Done()
 	log.Info("stopping")
 	a.router.BeginStop()
-	closeDoors(context.Cause(ctx))
+	stopServing(context.Cause(ctx))
 	serving.Wait()
 	a.backups.Wait()
 	return nil
@@ -85,10 +85,10 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 
 func (a *agent) synced(records, bytes int, took time.Duration) {
 	a.syncs.observe(records, bytes, took)
-	a.rest.worked()
+	a.memory.worked()
 }
 
-func (a *agent) greet() {
+func (a *agent) logStart() {
 	dir, _ := filepath.Abs(a.config.DataDir)
 	a.log.Info("lyrad started", "version", version.String(), "name", a.config.Name, "data", dir)
 	if a.config.ConsulFlags {
@@ -97,7 +97,7 @@ func (a *agent) greet() {
 	if c := a.cluster; c != nil {
 		a.log.Info("listening", "protocol", "cluster", "address", c.Gossip.String(), "peer_address", c.Peer.String())
 	}
-	for _, d := range a.doors {
-		a.log.Info("listening", "protocol", d.protocol, "address", d.port.Addr().String(), "tls", a.config.TLSCert != "")
+	for _, f := range a.frontEnds {
+		a.log.Info("listening", "protocol", f.protocol, "address", f.port.Addr().String(), "tls", a.config.TLSCert != "")
 	}
 }

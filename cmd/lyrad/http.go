@@ -32,7 +32,7 @@ func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
 	var listener net.Listener = port
 	if a.config.TLSCert == "" { // net/http has more to say than we when a handshake fails
 		quick := quickhttp.New(server, "/mailbox/", "/message/", "/messages/", "/q/", "/health")
-		listener = quick.Rest()
+		listener = quick.Fallback()
 		var connections sync.WaitGroup
 		connections.Go(func() { port.Serve(ctx, quick.ServeConn) })
 		defer connections.Wait()

@@ -29,26 +29,26 @@ func (a *agent) listenOptions() (listen.Options, error) {
 	return opts, nil
 }
 
-// openDoors opens every port before any is served, so an answer from /health
+// openPorts opens every port before any is served, so an answer from /health
 // means that all are open.
-func (a *agent) openDoors(opts listen.Options) (err error) {
-	for _, d := range a.allDoors() {
-		if d.number == 0 {
+func (a *agent) openPorts(opts listen.Options) (err error) {
+	for _, f := range a.allFrontEnds() {
+		if f.number == 0 {
 			continue
 		}
-		if d.port, err = listen.Open(opts, d.flag, d.number); err != nil {
+		if f.port, err = listen.Open(opts, f.flag, f.number); err != nil {
 			return err
 		}
-		d.port.Refusal = d.refusal
-		a.doors = append(a.doors, d)
+		f.port.Refusal = f.refusal
+		a.frontEnds = append(a.frontEnds, f)
 	}
 	return nil
 }
 
 func (a *agent) health() error {
-	for _, d := range a.doors {
-		if !d.port.Accepting() {
-			return fmt.Errorf("the %s port does not accept connections", d.protocol)
+	for _, f := range a.frontEnds {
+		if !f.port.Accepting() {
+			return fmt.Errorf("the %s port does not accept connections", f.protocol)
 		}
 	}
 	return nil

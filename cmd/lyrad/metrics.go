@@ -73,8 +73,8 @@ func (a agentCollector) Collect(out chan<- prometheus.Metric) {
 	s.gauge("consumer_buffer_bytes", "Messages that wait in memory to be written to consumers.")(float64(figures.InHand))
 
 	connections := s.gauge("connections", "Open client connections.", "protocol")
-	for _, d := range a.doors {
-		connections(float64(d.port.Connections()), d.protocol)
+	for _, f := range a.frontEnds {
+		connections(float64(f.port.Connections()), f.protocol)
 	}
 	if free, known := a.store.FreeDisk(); known {
 		s.gauge("disk_free_bytes", "Free space on the data directory's file system.")(float64(free))

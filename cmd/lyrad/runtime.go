@@ -14,8 +14,8 @@ const (
 	// of what is live if that is more.
 	minGarbage     = 48 << 20
 	garbagePercent = 25
-	// restAfter is how long the disk must be idle before memory goes back to the system.
-	restAfter = 3 * time.Second
+	// releaseAfter is how long the disk must be idle before memory goes back to the system.
+	releaseAfter = 3 * time.Second
 )
 
 // paceCollector replaces Go's rule that the heap may double. That rule collects
@@ -34,20 +34,20 @@ func paceCollector() {
 	runtime.AddCleanup(new([64]byte), func(struct{}) { paceCollector() }, struct{}{}) // after the next collection
 }
 
-// rest gives memory back once work has stopped. The runtime would take minutes.
+// memoryReleaser gives memory back once work has stopped. The runtime would take minutes.
 // It has no timer while the agent is idle.
-type rest struct{ busy, watching atomic.Bool }
+type memoryReleaser struct{ busy, watching atomic.Bool }
 
-func (r *rest) worked() {
+func (r *memoryReleaser) worked() {
 	r.busy.Store(true)
 	if !r.watching.Swap(true) {
-		time.AfterFunc(restAfter, r.look)
+		time.AfterFunc(releaseAfter, r.releaseIfIdle)
 	}
 }
 
-func (r *rest) look() {
+func (r *memoryReleaser) releaseIfIdle() {
 	if r.busy.Swap(false) {
-		time.AfterFunc(restAfter, r.look)
+		time.AfterFunc(releaseAfter, r.releaseIfIdle)
 		return
 	}
 	r.watching.Store(false)

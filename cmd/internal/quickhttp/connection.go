@@ -8,9 +8,9 @@ import (
 	"time"
 )
 
-// restWithin is how long the rest of a request may take to arrive, before it
+// handOverAfter is how long the rest of a request may take to arrive, before it
 // is left to net/http and its timeouts.
-const restWithin = 100 * time.Millisecond
+const handOverAfter = 100 * time.Millisecond
 
 type connection struct {
 	server *Server
@@ -33,7 +33,7 @@ func (c *connection) serve(ctx context.Context) (handOver bool) {
 
 	p := parser{blank: (&http.Request{RemoteAddr: c.conn.RemoteAddr().String()}).WithContext(&c.ctx), prefixes: c.server.Prefixes}
 	w := newWriter(ctx, c.conn)
-	for patience := c.server.Full.ReadTimeout; c.awaitRequest(ctx, patience); patience = c.server.Full.IdleTimeout {
+	for timeout := c.server.Full.ReadTimeout; c.awaitRequest(ctx, timeout); timeout = c.server.Full.IdleTimeout {
 		r, size := c.nextRequest(&p)
 		if r == nil {
 			return true
@@ -54,8 +54,8 @@ const StopGrace = 3 * time.Second
 
 // awaitRequest is true of a request that came before a hang-up: a client may
 // send several, close its side, and wait for the replies.
-func (c *connection) awaitRequest(stop context.Context, patience time.Duration) bool {
-	_ = c.read.atLeast(time.Now().Add(patience))
+func (c *connection) awaitRequest(stop context.Context, timeout time.Duration) bool {
+	_ = c.read.atLeast(time.Now().Add(timeout))
 	if stop.Err() != nil { // after the deadline, which may have replaced that of the stop
 		return false
 	}
@@ -76,7 +76,7 @@ func (c *connection) nextRequest(p *parser) (r *http.Request, size int) {
 			return r, size
 		}
 		if first {
-			c.read.exactly(time.Now().Add(restWithin))
+			c.read.exactly(time.Now().Add(handOverAfter))
 		}
 		if _, err := c.in.Peek(len(buffered) + 1); err != nil {
 			return nil, 0

@@ -93,7 +93,7 @@ func serve(t *testing.T, wait func(*http.Request)) (net.Conn, *bufio.Reader, con
 	s := New(full, "/q/")
 	ctx, stop := context.WithCancel(t.Context())
 	var running sync.WaitGroup
-	running.Go(func() { _ = full.Serve(s.Rest()) })
+	running.Go(func() { _ = full.Serve(s.Fallback()) })
 	running.Go(func() {
 		if conn, err := l.Accept(); err == nil {
 			s.ServeConn(ctx, conn)

@@ -18,22 +18,22 @@ import (
 // Server is the quick way in front of an http.Server.
 type Server struct {
 	// Full has the handler and the timeouts, and serves what is not plain.
-	// Run Full.Serve on Rest.
+	// Run Full.Serve on Fallback.
 	Full *http.Server
 	// Prefixes are the paths that are served here. Their handlers must not keep
 	// the request, and must set Content-Length before they write a body.
 	Prefixes []string
 
-	rest handover
+	fallback handover
 }
 
 // New returns a Server.
 func New(full *http.Server, prefixes ...string) *Server {
-	return &Server{Full: full, Prefixes: prefixes, rest: handover{make(chan net.Conn), make(chan struct{}), new(sync.Once)}}
+	return &Server{Full: full, Prefixes: prefixes, fallback: handover{make(chan net.Conn), make(chan struct{}), new(sync.Once)}}
 }
 
-// Rest yields the connections that net/http must serve.
-func (s *Server) Rest() net.Listener { return s.rest }
+// Fallback yields the connections that net/http must serve.
+func (s *Server) Fallback() net.Listener { return s.fallback }
 
 // ServeConn returns when the connection is finished, here or in net/http.
 // Requests' contexts end with ctx.
@@ -49,9 +49,9 @@ func (s *Server) ServeConn(ctx context.Context, conn net.Conn) {
 	buffered, _ := c.in.Peek(c.in.Buffered())
 	passed := &passedConn{Conn: conn, unread: buffered, closed: make(chan struct{})}
 	select {
-	case s.rest.conns <- passed:
+	case s.fallback.conns <- passed:
 		<-passed.closed
-	case <-s.rest.closed:
+	case <-s.fallback.closed:
 	}
 }
 

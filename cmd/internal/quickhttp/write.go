@@ -11,14 +11,14 @@ import (
 
 // writer is a connection's http.ResponseWriter. A small reply leaves in one write.
 type writer struct {
-	stop     context.Context
-	conn     net.Conn
-	deadline deadline
-	header   http.Header
-	out      bytes.Buffer
-	started  bool
-	owed     int64 // of the body
-	err      error
+	stop      context.Context
+	conn      net.Conn
+	deadline  deadline
+	header    http.Header
+	out       bytes.Buffer
+	started   bool
+	unwritten int64 // of the body
+	err       error
 
 	date   []byte
 	second int64 // of date
@@ -33,8 +33,8 @@ func (w *writer) Header() http.Header { return w.header }
 // SetWriteDeadline is for http.ResponseController.
 func (w *writer) SetWriteDeadline(t time.Time) error { return w.deadline.atLeast(t) }
 
-// defaultPatience is the time for a reply whose handler sets no deadline.
-const defaultPatience = time.Minute
+// defaultWriteTimeout is the time for a reply whose handler sets no deadline.
+const defaultWriteTimeout = time.Minute
 
 func (w *writer) WriteHeader(status int) {
 	if w.started {
@@ -46,13 +46,13 @@ func (w *writer) WriteHeader(status int) {
 		w.second, w.date = now.Unix(), now.UTC().AppendFormat(w.date[:0], http.TimeFormat)
 	}
 	if w.deadline.at.Sub(now) < deadlineSlack { // left from an earlier reply
-		_ = w.deadline.atLeast(now.Add(defaultPatience))
+		_ = w.deadline.atLeast(now.Add(defaultWriteTimeout))
 	}
 	head := strconv.AppendInt(append(w.out.AvailableBuffer(), "HTTP/1.1 "...), int64(status), 10)
 	head = append(append(head, ' '), http.StatusText(status)...)
 	head = append(append(append(head, "\r\nDate: "...), w.date...), "\r\n"...)
 	if length := w.header["Content-Length"]; len(length) > 0 {
-		w.owed, _ = strconv.ParseInt(length[0], 10, 64)
+		w.unwritten, _ = strconv.ParseInt(length[0], 10, 64)
 	} else if status != http.StatusNoContent {
 		head = append(head, "Content-Length: 0\r\n"...)
 	}
@@ -66,7 +66,7 @@ func (w *writer) WriteHeader(status int) {
 
 func (w *writer) Write(p []byte) (int, error) {
 	w.WriteHeader(http.StatusOK)
-	if w.owed -= int64(len(p)); w.owed < 0 {
+	if w.unwritten -= int64(len(p)); w.unwritten < 0 {
 		w.err = http.ErrContentLength
 	}
 	if w.err == nil && len(p) <= maxRequest {
@@ -91,7 +91,7 @@ func (w *writer) FlushError() error {
 
 // finish ends a reply. After an error the connection cannot go on.
 func (w *writer) finish() error {
-	if w.FlushError() == nil && w.owed != 0 {
+	if w.FlushError() == nil && w.unwritten != 0 {
 		w.err = http.ErrContentLength
 	}
 	w.started = false

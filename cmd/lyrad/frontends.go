@@ -9,8 +9,8 @@ import (
 	"github.com/lyra-mq/lyra/lineproto"
 )
 
-// door is a client port and the front end behind it.
-type door struct {
+// frontEnd is the server of one protocol, and its port.
+type frontEnd struct {
 	protocol string
 	flag     string
 	number   int
@@ -21,8 +21,8 @@ type door struct {
 	port  *listen.Port
 }
 
-func (a *agent) allDoors() []*door {
-	return []*door{
+func (a *agent) allFrontEnds() []*frontEnd {
+	return []*frontEnd{
 		{protocol: "http", flag: "http-port", number: a.config.HTTPPort, refusal: httpRefusal(), serve: a.serveHTTP},
 		{
 			protocol: "native", flag: "port", number: a.config.NativePort, refusal: native.Refusal(),
@@ -32,7 +32,7 @@ func (a *agent) allDoors() []*door {
 			protocol: "line", flag: "line-port", number: a.config.LinePort, refusal: []byte("- error too-many-connections\n"),
 			serve: eachConnection(lineproto.NewServer(a.router, a.log).ServeConn),
 		},
-		a.taskfluxDoor(),
+		a.taskfluxFrontEnd(),
 	}
 }
 
