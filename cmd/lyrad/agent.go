@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/lyra-mq/lyra/cmd/internal/config"
+	"github.com/lyra-mq/lyra/cmd/internal/listen"
 	"github.com/lyra-mq/lyra/cmd/internal/version"
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing"
@@ -17,25 +18,29 @@ import (
 
 // agent is the parts of a running lyrad.
 type agent struct {
-	config    *config.Config
-	log       *slog.Logger
-	store     *store.Store
-	router    *routing.Router
-	syncs     syncMetrics
-	memory    memoryReleaser
-	backups   sync.WaitGroup // the store must outlive them
-	frontEnds []*frontEnd
-	cluster   *routing.ClusterConfig
+	config      *config.Config // as at the start
+	log         *slog.Logger
+	users       *access.Users
+	certificate *listen.Certificate // nil without TLS
+	descriptors descriptors
+	store       *store.Store
+	router      *routing.Router
+	syncs       syncMetrics
+	memory      memoryReleaser
+	backups     sync.WaitGroup // the store must outlive them
+	frontEnds   []*frontEnd
+	cluster     *routing.ClusterConfig
 }
 
-// runAgent serves until ctx ends. It stops the parts in the reverse of the
-// order in which it starts them, so nothing is confirmed that is not synced.
-func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err error) {
+// runAgent serves until a signal stops it. It stops the parts in the reverse of
+// the order in which it starts them, so nothing is confirmed that is not synced.
+func runAgent(cfg *config.Config, log *slog.Logger) (err error) {
+	ctx, reloads := handleSignals(log)
 	a := &agent{config: cfg, log: log, syncs: newSyncMetrics()}
-	users, err := access.NewUsers(cfg.Users)
-	if err != nil {
+	if a.users, err = access.NewUsers(cfg.Users); err != nil {
 		return err
 	}
+	a.users.LogTo(log)
 	options, err := a.listenOptions()
 	if err != nil {
 		return err
@@ -44,6 +49,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 		return err
 	}
 
+	a.descriptors = divideDescriptors(openFileLimit(), a.cluster != nil)
 	a.store, err = store.Open(store.Options{
 		Dir: cfg.DataDir, MinFreeDisk: cfg.MinFreeDisk, Log: log,
 		Failed: func(err error) { exit(1, err) }, Synced: a.synced,
@@ -54,7 +60,7 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	defer func() { err = errors.Join(err, a.store.Close()) }()
 
 	a.router, err = routing.Start(routing.Config{
-		Store: a.store, Name: cfg.Name, Limits: cfg.Limits, Users: users, Log: log, Cluster: a.cluster,
+		Store: a.store, Name: cfg.Name, Limits: cfg.Limits, Users: a.users, Log: log, Cluster: a.cluster,
 	})
 	if err != nil {
 		return err
@@ -74,8 +80,8 @@ func runAgent(ctx context.Context, cfg *config.Config, log *slog.Logger) (err er
 	for _, f := range a.frontEnds {
 		serving.Go(func() { f.serve(open, f.port) })
 	}
+	go a.reloadOn(ctx, reloads)
 	<-ctx.Done()
-	log.Info("stopping")
 	a.router.BeginStop()
 	stopServing(context.Cause(ctx))
 	serving.Wait()
@@ -89,6 +95,7 @@ func (a *agent) synced(records, bytes int, took time.Duration) {
 }
 
 func (a *agent) logStart() {
+	a.warnIfShortOfDescriptors()
 	dir, _ := filepath.Abs(a.config.DataDir)
 	a.log.Info("lyrad started", "version", version.String(), "name", a.config.Name, "data", dir)
 	if a.config.ConsulFlags {

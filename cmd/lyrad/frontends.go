@@ -22,11 +22,13 @@ type frontEnd struct {
 }
 
 func (a *agent) allFrontEnds() []*frontEnd {
+	nativeServer := native.NewServer(a.router, a.log)
+	nativeServer.Dialect = native.Dialect(a.config.VegaDialect)
 	return []*frontEnd{
 		{protocol: "http", flag: "http-port", number: a.config.HTTPPort, refusal: httpRefusal(), serve: a.serveHTTP},
 		{
 			protocol: "native", flag: "port", number: a.config.NativePort, refusal: native.Refusal(),
-			serve: eachConnection(native.NewServer(a.router, a.log).ServeConn),
+			serve: eachConnection(nativeServer.ServeConn),
 		},
 		{
 			protocol: "line", flag: "line-port", number: a.config.LinePort, refusal: []byte("- error too-many-connections\n"),

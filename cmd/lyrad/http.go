@@ -2,10 +2,10 @@ package main
 
 import (
 	"context"
-	"fmt"
-	"log/slog"
+	"log"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 	"time"
 
@@ -20,24 +20,21 @@ func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
 	server := &http.Server{
 		Handler: httpapi.New(httpapi.Config{
 			Router: a.router, Log: a.log, AnyHost: a.config.Insecure, Health: a.health, Admin: a.adminRoutes(),
-			MQSRust: a.config.MQSDialect == "rust", Namespaces: a.config.Namespaces,
+			MQSRust: a.config.MQSDialect == "rust", VegaLegacy: a.config.VegaDialect == "legacy",
+			Namespaces: a.config.Namespaces, PublicURL: a.config.PublicURL,
 		}),
 		BaseContext:    func(net.Listener) context.Context { return ctx },
 		ConnContext:    httpapi.ConnContext,
 		ReadTimeout:    a.config.Limits.RequestTimeout,
 		IdleTimeout:    httpIdleTimeout,
 		MaxHeaderBytes: 2 * a.config.Limits.HeaderBytes,
-		ErrorLog:       slog.NewLogLogger(a.log.Handler(), slog.LevelWarn),
+		ErrorLog:       log.New(httpErrorLog{port}, "", 0),
 	}
-	var listener net.Listener = port
-	if a.config.TLSCert == "" { // net/http has more to say than we when a handshake fails
-		quick := quickhttp.New(server, "/mailbox/", "/message/", "/messages/", "/q/", "/health")
-		listener = quick.Fallback()
-		var connections sync.WaitGroup
-		connections.Go(func() { port.Serve(ctx, quick.ServeConn) })
-		defer connections.Wait()
-	}
-	go func() { _ = server.Serve(listener) }() // fails only when that is closed
+	quick := quickhttp.New(server, "/mailbox/", "/message/", "/messages/", "/q/", "/health")
+	var connections sync.WaitGroup
+	connections.Go(func() { port.Serve(ctx, quick.ServeConn) })
+	defer connections.Wait()
+	go func() { _ = server.Serve(quick.Fallback()) }() // fails only when that is closed
 	<-ctx.Done()
 	grace, cancel := context.WithTimeout(context.Background(), quickhttp.StopGrace)
 	defer cancel()
@@ -46,8 +43,19 @@ func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
 	}
 }
 
+// httpErrorLog bounds the rate of the HTTP server's own lines, which clients can cause.
+type httpErrorLog struct{ port *listen.Port }
+
+func (l httpErrorLog) Write(line []byte) (int, error) {
+	text, message := strings.TrimSpace(string(line)), "the HTTP server reported an error"
+	if strings.HasPrefix(text, "TLS handshake") { // these are common, and must not crowd out a panic
+		message = "a TLS handshake failed"
+	}
+	l.port.Warn(message, "error", text)
+	return len(line), nil
+}
+
 func httpRefusal() []byte {
-	const body = `{"error":"limit reached: the port has as many connections as -max-connections allows"}` + "\n"
-	return fmt.Appendf(nil, "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\n"+
-		"Content-Type: application/json\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
+	const cause = "limit reached: the port has as many connections as -max-connections and the limit on open files allow"
+	return quickhttp.ErrorReply(http.StatusServiceUnavailable, cause, "Retry-After: 1")
 }

@@ -40,7 +40,7 @@ func TestAStartedRequestMustFinish(t *testing.T) {
 		start, want string
 	}{
 		{a.HTTPPort, "PUT /mailbox/jobs HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\n\r\nbody=", "408"},
-		{a.HTTPPort, "GET /health HTTP/1.1\r\nHo", ""},
+		{a.HTTPPort, "GET /health HTTP/1.1\r\nHo", "408"},
 		{a.LinePort, "m publish e hal", "line-too-slow"},
 	} {
 		conn := dialPort(t, c.port)

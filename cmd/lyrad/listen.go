@@ -1,9 +1,9 @@
 package main
 
 import (
-	"crypto/tls"
 	"fmt"
 	"net"
+	"slices"
 
 	"github.com/lyra-mq/lyra/cmd/internal/listen"
 )
@@ -20,11 +20,10 @@ func (a *agent) listenOptions() (listen.Options, error) {
 		return opts, fmt.Errorf("-bind %q would let anyone on the network in; add users to the -config file, or say -insecure", cfg.Bind)
 	}
 	if cfg.TLSCert != "" {
-		certificate, err := tls.LoadX509KeyPair(cfg.TLSCert, cfg.TLSKey)
-		if err != nil {
+		if a.certificate, err = listen.LoadCertificate(cfg.TLSCert, cfg.TLSKey, a.log); err != nil {
 			return opts, fmt.Errorf("-tls-cert and -tls-key: %w", err)
 		}
-		opts.TLS = &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}
+		opts.TLS = a.certificate.Config()
 	}
 	return opts, nil
 }
@@ -32,24 +31,16 @@ func (a *agent) listenOptions() (listen.Options, error) {
 // openPorts opens every port before any is served, so an answer from /health
 // means that all are open.
 func (a *agent) openPorts(opts listen.Options) (err error) {
-	for _, f := range a.allFrontEnds() {
-		if f.number == 0 {
-			continue
-		}
+	enabled := slices.DeleteFunc(a.allFrontEnds(), func(f *frontEnd) bool { return f.number == 0 })
+	if opts.Budget, err = a.connectionBudget(len(enabled)); err != nil {
+		return err
+	}
+	for _, f := range enabled {
 		if f.port, err = listen.Open(opts, f.flag, f.number); err != nil {
 			return err
 		}
 		f.port.Refusal = f.refusal
 		a.frontEnds = append(a.frontEnds, f)
-	}
-	return nil
-}
-
-func (a *agent) health() error {
-	for _, f := range a.frontEnds {
-		if !f.port.Accepting() {
-			return fmt.Errorf("the %s port does not accept connections", f.protocol)
-		}
 	}
 	return nil
 }

@@ -2,19 +2,15 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"flag"
 	"fmt"
 	"log/slog"
 	"os"
-	"os/signal"
 	"strings"
-	"syscall"
 
 	"github.com/lyra-mq/lyra/cmd/internal/config"
 	"github.com/lyra-mq/lyra/cmd/internal/version"
-	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
@@ -28,6 +24,8 @@ func main() {
 	switch {
 	case cfg.Version:
 		fmt.Println("lyrad", version.String())
+	case cfg.Health:
+		err = askHealth(cfg)
 	case cfg.Check:
 		err = check(cfg.DataDir)
 	case cfg.Restore != "":
@@ -35,7 +33,7 @@ func main() {
 	default:
 		paceCollector()
 		spareProcessors()
-		err = runAgent(untilSignal(), cfg, newLog(cfg))
+		err = runAgent(cfg, newLog(cfg))
 	}
 	if err != nil {
 		exit(1, err)
@@ -53,20 +51,6 @@ func exit(status int, err error) {
 }
 
 func oneLine(text string) string { return strings.ReplaceAll(text, "\n", "; ") }
-
-// untilSignal returns a context that the first SIGINT or SIGTERM ends. A second
-// one kills the process, which is safe too.
-func untilSignal() context.Context {
-	ctx, cancel := context.WithCancelCause(context.Background())
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
-	go func() {
-		<-signals
-		signal.Stop(signals)
-		cancel(mailbox.ErrUnavailable.With("the agent is stopping"))
-	}()
-	return ctx
-}
 
 func newLog(cfg *config.Config) *slog.Logger {
 	opts := &slog.HandlerOptions{Level: cfg.LogLevel}

@@ -8,7 +8,10 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"net/url"
 	"os"
+	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -23,7 +26,9 @@ type Config struct {
 	HTTPPort, NativePort, LinePort, TaskFluxPort int
 	TLSCert, TLSKey                              string
 	Insecure                                     bool
-	MQSDialect, TaskFluxDialect                  string
+	MQSDialect, TaskFluxDialect, VegaDialect     string
+	// PublicURL is nil unless it was given.
+	PublicURL *url.URL
 
 	Name                  string
 	ClusterKeyFile        string
@@ -33,6 +38,7 @@ type Config struct {
 
 	Limits         mailbox.Limits
 	MaxConnections int
+	MaxHops        int
 
 	LogFormat        string
 	LogLevel         slog.Level
@@ -40,13 +46,15 @@ type Config struct {
 	MetricsMailboxes int
 
 	// At most one of these is set, and it runs instead of the agent.
-	Version, Check bool
-	Restore        string
+	Version, Health, Check bool
+	Restore, Salvage       string
 
 	// ConsulFlags is true if flags that only vegad needs were given.
 	ConsulFlags bool
 
 	File
+
+	settings map[string]string // each flag's value, as text
 }
 
 // Load reads the settings from arguments, the environment and the file that
@@ -78,7 +86,32 @@ func Load(args []string, getenv func(string) string, usage io.Writer) (*Config, 
 	if c.Name == "" {
 		c.Name, _ = os.Hostname()
 	}
-	return c, c.check()
+	if err := c.check(); err != nil {
+		return nil, err
+	}
+	c.settings = map[string]string{}
+	flags.VisitAll(func(f *flag.Flag) { c.settings[f.Name] = f.Value.String() })
+	c.settings["join"] = strings.Join(c.Join, ",")
+	return c, nil
+}
+
+// NeedsRestart returns the names of the settings that differ in next, and that
+// a running agent cannot change.
+func (c *Config) NeedsRestart(next *Config) (names []string) {
+	for name, value := range c.settings {
+		otherTLSFile := strings.HasPrefix(name, "tls-") && value != "" && next.settings[name] != ""
+		if value != next.settings[name] && !otherTLSFile {
+			names = append(names, name)
+		}
+	}
+	if !slices.Equal(c.Namespaces, next.Namespaces) {
+		names = append(names, "namespaces")
+	}
+	if !reflect.DeepEqual(c.Exchanges, next.Exchanges) {
+		names = append(names, "exchanges")
+	}
+	slices.Sort(names)
+	return names
 }
 
 const usageText = `lyrad is the Lyra agent: a message broker that syncs before it confirms.
@@ -98,7 +131,9 @@ func alreadySet(flags *flag.FlagSet) map[string]bool {
 
 // isCommand is true of flags that run instead of the agent. They count only on
 // the command line: LYRA_VERSION, for one, is likely to mean something else.
-func isCommand(name string) bool { return name == "version" || name == "check" || name == "restore" }
+func isCommand(name string) bool {
+	return slices.Contains([]string{"version", "health", "check", "restore", "salvage"}, name)
+}
 
 func fromEnvironment(flags *flag.FlagSet, getenv func(string) string) (err error) {
 	set := alreadySet(flags)
@@ -125,6 +160,10 @@ func (c *Config) check() error {
 		return errors.New("a cluster needs both -cluster-port and -peer-port; leave out -cluster-key-file to run alone")
 	case c.Check && c.Restore != "":
 		return errors.New("give -check or -restore, not both")
+	case c.Salvage != "" && (c.Check || c.Restore != ""):
+		return errors.New("give -salvage without -check or -restore")
+	case c.Health && (c.Check || c.Restore != "" || c.Salvage != ""):
+		return errors.New("give -health without -check, -restore or -salvage")
 	}
 	return mailbox.CheckWord("-name", c.Name)
 }

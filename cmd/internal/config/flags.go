@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,6 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/codec"
 )
 
 func (c *Config) flags(configPath *string) *flag.FlagSet {
@@ -29,6 +31,8 @@ func (c *Config) flags(configPath *string) *flag.FlagSet {
 	f.StringVar(&c.TLSCert, "tls-cert", "", "PEM certificate `file`, for all client listeners")
 	f.StringVar(&c.TLSKey, "tls-key", "", "PEM private key `file`")
 	f.BoolVar(&c.Insecure, "insecure", false, "allow -bind beyond loopback without users")
+	f.Var(webAddress(&c.PublicURL), "public-url", "the `URL` at which a proxy serves the HTTP port, such as https://lyra.example")
+	f.Var(choice(&c.VegaDialect, "source", "legacy"), "vega-dialect", "`dialect` of Vega: source, or legacy for clients with a MessagePack codec from before 2018")
 	f.Var(choice(&c.MQSDialect, "source", "rust"), "mqs-dialect", "`dialect` of mqs: source, or rust for its released client")
 	f.Var(choice(&c.TaskFluxDialect, "source", "dotnet"), "taskflux-dialect", "`dialect` of TaskFlux: source, or dotnet for its released client")
 
@@ -56,8 +60,10 @@ func (c *Config) flags(configPath *string) *flag.FlagSet {
 	f.Var(count(&c.MetricsMailboxes, 1000, 0), "metrics-mailboxes", "the `number` of mailboxes that get series of their own in /metrics")
 
 	f.BoolVar(&c.Version, "version", false, "print the version and exit")
+	f.BoolVar(&c.Health, "health", false, "ask the agent that runs with these settings whether it is healthy, and exit with 0 or 1")
 	f.BoolVar(&c.Check, "check", false, "verify the data directory and exit")
 	f.StringVar(&c.Restore, "restore", "", "fill an empty data directory from a backup `file` and exit")
+	f.StringVar(&c.Salvage, "salvage", "", "fill an empty data directory with what can be read from a damaged `directory`, and exit")
 	return f
 }
 
@@ -76,12 +82,8 @@ func (c *Config) limitFlags(f *flag.FlagSet) {
 	f.Var(count(&l.Bindings, d.Bindings, 1), "max-bindings", "largest `number` of bindings")
 	f.Var(count(&l.Waiters, d.Waiters, 1), "max-waiters", "largest `number` of waiting takes and consumers")
 	f.Var(count(&c.MaxConnections, 10_000, 1), "max-connections", "largest `number` of connections to each port")
-	f.Var(newValue(&l.RequestTimeout, d.RequestTimeout, time.Duration.String, func(text string) (time.Duration, error) {
-		if d, err := time.ParseDuration(text); err == nil && d > 0 {
-			return d, nil
-		}
-		return 0, errors.New("want a duration such as 30s")
-	}), "request-timeout", "the `time` that a client has to finish a request it has begun")
+	f.Var(count(&c.MaxHops, 17, 1), "max-hops", "largest `number` of exchanges that one message may pass")
+	f.Var(duration(&l.RequestTimeout, d.RequestTimeout), "request-timeout", "the `time` that a client has to finish a request it has begun")
 }
 
 // value is a flag that is checked as it is set.
@@ -134,7 +136,37 @@ func size[T int | uint64](target *T, initial, low, high T) flag.Value {
 	})
 }
 
-// choice starts as the first option.
+// duration is a positive time. It needs a unit, since a bare 500 could as well be milliseconds.
+func duration(target *time.Duration, initial time.Duration) flag.Value {
+	return newValue(target, initial, time.Duration.String, func(text string) (time.Duration, error) {
+		if d, err := codec.ParseDuration("", text); err == nil && d > 0 && strings.Trim(text, "0123456789.") != "" {
+			return d, nil
+		}
+		return 0, errors.New("want a duration such as 30s, 5m or 1d")
+	})
+}
+
+// webAddress is the URL of a site, which may have a path. It is nil if it is empty.
+func webAddress(target **url.URL) flag.Value {
+	show := func(u *url.URL) string {
+		if u == nil {
+			return ""
+		}
+		return u.String()
+	}
+	return newValue(target, nil, show, func(text string) (*url.URL, error) {
+		if text == "" {
+			return nil, nil
+		}
+		u, err := url.Parse(text)
+		if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.User != nil || strings.ContainsAny(text, "?#") {
+			return nil, errors.New("want a URL such as https://lyra.example, without a login, a query or a fragment")
+		}
+		return u, nil
+	})
+}
+
+// choice is one of some words, and the first by default.
 func choice(target *string, options ...string) flag.Value {
 	return newValue(target, options[0], strings.Clone, func(text string) (string, error) {
 		if slices.Contains(options, text) {

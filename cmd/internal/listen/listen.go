@@ -1,5 +1,6 @@
-// Package listen is what every client port has in common: the bound on
-// connections, TLS, the accept loop and a close that loses no reply.
+// Package listen is what every client port has in common: the bounds on
+// connections, TLS, the accept loop, the search for peers that have gone, and a
+// close that loses no reply.
 package listen
 
 import (
@@ -7,7 +8,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net"
 	"runtime/debug"
@@ -25,65 +25,133 @@ type Options struct {
 	TLS *tls.Config
 	// MaxConnections applies to each port, so that a flood on one leaves the others open.
 	MaxConnections int
-	Log            *slog.Logger
+	// Budget bounds the connections of all ports together.
+	Budget *Budget
+	Log    *slog.Logger
 }
 
-// Port is one listening port. It is a net.Listener.
+// Port is one listening port.
 type Port struct {
-	net.Listener
-	opts Options
 	// Refusal is written to a client over the limit, in the port's own protocol.
 	Refusal []byte
 
-	open, refusing atomic.Int64
-	warnedAt       time.Time
-	failing        atomic.Bool
+	listener   net.Listener
+	opts       Options
+	checkEvery time.Duration // for stalled peers
+	failing    atomic.Bool
+	// refusing and flushing are semaphores for sockets that are no longer served:
+	// those that are being told no, and those of stalled peers.
+	refusing, flushing chan struct{}
+
+	mu       sync.Mutex
+	conns    map[*conn]bool
+	warnedAt map[string]time.Time // by message
 }
 
 // Open starts to listen. The error says what to do, and names the port by its flag.
 func Open(opts Options, flag string, port int) (*Port, error) {
 	address := net.JoinHostPort(opts.Bind, strconv.Itoa(port))
-	l, err := net.Listen("tcp", address)
+	config := net.ListenConfig{KeepAliveConfig: keepAlive}
+	config.SetMultipathTCP(false) // its sockets lack options that setUserTimeout needs
+	l, err := config.Listen(context.Background(), "tcp", address)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("cannot listen on %s: address already in use; stop what has it, or choose another -%s (0 turns it off)", address, flag)
 	} else if err != nil {
 		return nil, fmt.Errorf("-%s: %w", flag, err)
 	}
-	return &Port{Listener: l, opts: opts}, nil
+	return &Port{
+		listener: l, opts: opts, checkEvery: stallCheckInterval,
+		refusing: make(chan struct{}, opts.Budget.closing), flushing: make(chan struct{}, opts.Budget.closing),
+		conns: map[*conn]bool{}, warnedAt: map[string]time.Time{},
+	}, nil
 }
 
+// Addr is the address on which the port listens.
+func (p *Port) Addr() net.Addr { return p.listener.Addr() }
+
 // Connections is the number of clients connected now.
-func (p *Port) Connections() int { return int(p.open.Load()) }
+func (p *Port) Connections() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.conns)
+}
 
 // Accepting is false while the port cannot take connections, as when the
-// process is out of file descriptors, and after Close.
+// system is out of file descriptors, and once it is closed.
 func (p *Port) Accepting() bool { return !p.failing.Load() }
 
-// Accept fails only once the port is closed.
-func (p *Port) Accept() (net.Conn, error) {
+// Serve calls handle for each connection, and closes the connection after it.
+// When ctx ends it closes the port, and returns once every handle has.
+func (p *Port) Serve(ctx context.Context, handle func(context.Context, net.Conn)) {
+	defer context.AfterFunc(ctx, func() { _ = p.listener.Close() })()
+	var running sync.WaitGroup
+	defer running.Wait()
+	running.Go(func() { p.dropStalledPeers(ctx) })
 	for {
-		conn, err := p.Listener.Accept()
+		socket, err := p.listener.Accept()
 		p.failing.Store(err != nil)
-		switch {
-		case errors.Is(err, net.ErrClosed):
-			return nil, err
-		case err != nil:
-			p.warn("cannot accept a connection", "error", err)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err != nil {
+			p.Warn("cannot accept a connection", "error", err)
 			time.Sleep(50 * time.Millisecond)
-		case p.Connections() >= p.opts.MaxConnections:
-			p.warn("refusing connections: the port has as many as -max-connections allows")
-			p.refuse(conn)
-		default:
-			p.open.Add(1)
-			tcp, _ := conn.(*net.TCPConn)
-			return p.secure(&counted{TCPConn: tcp, port: p}), nil
+			continue
 		}
+		tcp, _ := socket.(*net.TCPConn)
+		c := &conn{TCPConn: tcp, port: p}
+		if err := p.add(c); err != nil {
+			p.Warn("refusing connections: " + err.Error())
+			p.refuse(ctx, socket)
+			continue
+		}
+		running.Go(func() {
+			c.setUserTimeout(userTimeout)
+			conn := p.secure(c)
+			defer closeGently(ctx, conn)
+			defer p.survivePanic(conn)
+			handle(ctx, conn)
+		})
 	}
 }
 
-func (p *Port) warn(message string, args ...any) {
-	if time.Since(p.warnedAt) > 10*time.Second {
-		p.warnedAt = time.Now()
+var (
+	errPortFull      = errors.New("the port has as many as -max-connections allows")
+	errNoDescriptors = errors.New("the limit on open files allows no more")
+)
+
+func (p *Port) add(c *conn) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.conns) >= p.opts.MaxConnections {
+		return errPortFull
+	}
+	if !p.opts.Budget.take(len(p.conns)) {
+		return errNoDescriptors
+	}
+	p.conns[c] = true
+	return nil
+}
+
+func (p *Port) remove(c *conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.conns, c)
+	p.opts.Budget.release(len(p.conns))
+}
+
+// warnInterval is the least time between two log lines with the same message.
+const warnInterval = 10 * time.Second
+
+// Warn logs something that clients can cause, at a bounded rate. What varies
+// belongs in args, and not in message.
+func (p *Port) Warn(message string, args ...any) {
+	p.mu.Lock()
+	due := time.Since(p.warnedAt[message]) > warnInterval
+	if due {
+		p.warnedAt[message] = time.Now()
+	}
+	p.mu.Unlock()
+	if due {
 		p.opts.Log.Warn(message, append(args, "address", p.Addr().String())...)
 	}
 }
@@ -95,57 +163,26 @@ func (p *Port) secure(conn net.Conn) net.Conn {
 	return tls.Server(conn, p.opts.TLS)
 }
 
-// maxRefusing bounds the connections that are kept only to be told no.
-const maxRefusing = 64
-
 // refusalTime has room for a TLS handshake on an agent that is overloaded.
 const refusalTime = 5 * time.Second
 
-func (p *Port) refuse(conn net.Conn) {
-	if p.refusing.Load() >= maxRefusing {
-		_ = conn.Close()
+func (p *Port) refuse(ctx context.Context, socket net.Conn) {
+	select {
+	case p.refusing <- struct{}{}:
+	default:
+		if p.opts.TLS == nil {
+			_, _ = socket.Write(p.Refusal) // a new socket has room, so this does not wait
+		}
+		_ = socket.Close()
 		return
 	}
-	p.refusing.Add(1)
 	go func() {
-		defer p.refusing.Add(-1)
-		conn := p.secure(conn)
+		defer func() { <-p.refusing }()
+		conn := p.secure(socket)
 		_ = conn.SetDeadline(time.Now().Add(refusalTime))
 		_, _ = conn.Write(p.Refusal)
-		closeGently(conn)
+		closeGently(ctx, conn)
 	}()
-}
-
-type counted struct {
-	*net.TCPConn
-	port   *Port
-	closed atomic.Bool
-}
-
-func (c *counted) Close() error {
-	if !c.closed.Swap(true) {
-		c.port.open.Add(-1)
-	}
-	return c.TCPConn.Close()
-}
-
-// Serve calls handle for each connection, and closes the connection after it.
-// When ctx ends it closes the port, and returns once every handle has.
-func (p *Port) Serve(ctx context.Context, handle func(context.Context, net.Conn)) {
-	defer context.AfterFunc(ctx, func() { _ = p.Close() })()
-	var handlers sync.WaitGroup
-	defer handlers.Wait()
-	for {
-		conn, err := p.Accept()
-		if err != nil {
-			return
-		}
-		handlers.Go(func() {
-			defer closeGently(conn)
-			defer p.survivePanic(conn)
-			handle(ctx, conn)
-		})
-	}
 }
 
 // survivePanic limits a bug in a front end to one connection, as net/http does.
@@ -154,16 +191,4 @@ func (p *Port) survivePanic(conn net.Conn) {
 		p.opts.Log.Error("a connection's handler panicked",
 			"client", conn.RemoteAddr().String(), "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
 	}
-}
-
-const linger = 500 * time.Millisecond
-
-// closeGently reads what the client is still sending. Closing with unread input
-// resets the connection, which can destroy a last reply before the client reads it.
-func closeGently(conn net.Conn) {
-	_ = conn.SetDeadline(time.Now().Add(linger))
-	if half, ok := conn.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
-		_, _ = io.Copy(io.Discard, conn)
-	}
-	_ = conn.Close()
 }

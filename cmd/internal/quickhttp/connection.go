@@ -12,6 +12,7 @@ import (
 // is left to net/http and its timeouts.
 const handOverAfter = 100 * time.Millisecond
 
+// connection is one client's, while its requests are plain.
 type connection struct {
 	server *Server
 	conn   net.Conn
@@ -52,8 +53,9 @@ func (c *connection) serve(ctx context.Context) (handOver bool) {
 // StopGrace is how long a request has to finish once the server stops.
 const StopGrace = 3 * time.Second
 
-// awaitRequest is true of a request that came before a hang-up: a client may
-// send several, close its side, and wait for the replies.
+// awaitRequest skips empty lines, and reports whether a request has begun. One
+// that came before a hang-up counts: a client may send several, close its side,
+// and wait for the replies.
 func (c *connection) awaitRequest(stop context.Context, timeout time.Duration) bool {
 	_ = c.read.atLeast(time.Now().Add(timeout))
 	if stop.Err() != nil { // after the deadline, which may have replaced that of the stop
@@ -61,11 +63,17 @@ func (c *connection) awaitRequest(stop context.Context, timeout time.Duration) b
 	}
 	if watcher := c.ctx.watcher; watcher != nil {
 		c.ctx.watcher = nil
-		<-watcher
-		return c.in.Buffered() > 0
+		if <-watcher; c.in.Buffered() == 0 {
+			return false
+		}
 	}
-	_, err := c.in.Peek(1)
-	return err == nil
+	for {
+		next, err := c.in.Peek(1)
+		if err != nil || next[0] != '\r' && next[0] != '\n' {
+			return err == nil
+		}
+		_, _ = c.in.Discard(1)
+	}
 }
 
 // nextRequest returns nil unless a whole plain request is there, or soon is.
@@ -84,7 +92,8 @@ func (c *connection) nextRequest(p *parser) (r *http.Request, size int) {
 	}
 }
 
-// deadline is set a little late, so that most requests need not move it.
+// deadline is a socket's read or write deadline. It is set a little late, so
+// that most requests need not move it.
 type deadline struct {
 	set func(time.Time) error
 	at  time.Time
