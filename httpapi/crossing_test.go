@@ -52,6 +52,9 @@ var crossingReads = map[string]func(*testing.T, *webtest.Server) webtest.Reply{
 	"keuss": func(_ *testing.T, s *webtest.Server) webtest.Reply {
 		return s.Want(200, "GET", "/q/default/jobs?to=0", "")
 	},
+	"raw": func(_ *testing.T, s *webtest.Server) webtest.Reply {
+		return s.Want(200, "GET", "/mailbox/jobs?encoding=raw", "")
+	},
 	"mqs": func(_ *testing.T, s *webtest.Server) webtest.Reply {
 		return s.Want(200, "GET", "/messages/jobs", "", "X-MQS-MAX-MESSAGES", "1")
 	},
@@ -97,7 +100,7 @@ func TestMessagesCrossBetweenTheAPIs(t *testing.T) {
 		sent := crossing{[]byte(body), "image/png; note=x", map[string]string{"colour": "grün", "x-trace-id": "t1"}}
 		for in, put := range puts {
 			put(sent)
-			for _, out := range []string{"vega", "mqs", "mqs batch", "keuss"} {
+			for _, out := range []string{"vega", "raw", "mqs", "mqs batch", "keuss"} {
 				if strings.HasPrefix(out, in) && out != "keuss" {
 					continue
 				}
@@ -135,7 +138,7 @@ func TestStoredHeadersCannotCorruptAReply(t *testing.T) {
 
 func TestStoredHTMLCannotRunAsAPage(t *testing.T) {
 	s := crossingServer(t)
-	for _, name := range []string{"keuss", "mqs"} {
+	for _, name := range []string{"keuss", "mqs", "raw"} {
 		s.Want(200, "PUT", "/q/default/jobs", "<script>alert(1)</script>", "Content-Type", "text/html")
 		h := crossingReads[name](t, s).Header
 		if h.Get("Content-Type") != "text/html" || h.Get("Content-Security-Policy") != "sandbox; default-src 'none'" ||

@@ -52,16 +52,16 @@ func New(config Config) http.Handler {
 		mux.HandleAdmin(path, handler)
 	}
 	console.Register(mux)
-	vega.Register(mux)
+	vega.Register(mux, config.VegaLegacy)
 	mqs.Register(mux, config.MQSRust)
 	keuss.Register(mux, config.Namespaces)
 	return mux
 }
 
 // ConnContext is for the http.Server's field of that name. Without it, a Keuss pop
-// can lose its message to a client that has hung up.
+// can lose its message to a client that has hung up, and a redrive outlasts a stop.
 func ConnContext(ctx context.Context, conn net.Conn) context.Context {
-	return web.WithSocket(ctx, conn)
+	return web.WithConnection(ctx, conn)
 }
 
 // health answers with the word that mqs's client looks for.

@@ -104,6 +104,9 @@ func TestAgentsAndOutboxes(t *testing.T) {
 		return reply.Status == 404 && strings.Contains(reply.Body, `\"there\"`)
 	})
 	s.Want(404, "DELETE", "/mailbox/eu%2Forders", "")
+	if all := s.Want(200, "GET", "/mailboxes?all=true", "").Body; all != `{"mailboxes":[{"name":"eu/orders","agents":["there"]}],"total":1}`+"\n" {
+		t.Errorf("the cluster's list is %s", all)
+	}
 	stop()
 	s.Want(202, "PUT", "/mailbox/eu%2Forders", message("waiting"))
 

@@ -24,7 +24,8 @@ func insert(c *web.Call, q routing.Queue) error {
 	mature, matureErr := number(c, "mature")
 	delay, delayErr := number(c, "delay")
 	tries, triesErr := number(c, "tries")
-	if err := cmp.Or(namesErr, matureErr, delayErr, triesErr); err != nil {
+	key, keyErr := c.IdempotencyKey()
+	if err := cmp.Or(namesErr, matureErr, delayErr, triesErr, keyErr); err != nil {
 		return err
 	}
 	body, err := c.Body(c.Limits.MessageBytes)
@@ -35,7 +36,7 @@ func insert(c *web.Call, q routing.Queue) error {
 	if err := (routing.Schedule{Mature: mature, Delay: delay, Tries: tries}).Apply(m); err != nil {
 		return err
 	}
-	receipts, err := putCopies(c, names, m)
+	receipts, err := putCopies(c, names, m, key)
 	if err != nil {
 		return err
 	}
@@ -68,7 +69,7 @@ func milliseconds(c *web.Call, name string, fallback time.Duration) (time.Durati
 }
 
 func (a *api) get(c *web.Call, q routing.Queue) error {
-	name, nameErr := source(c, access.Take, q)
+	name, nameErr := source(c, access.Consume, q)
 	wait, waitErr := milliseconds(c, "to", actors.Forever)
 	if err := cmp.Or(nameErr, waitErr); err != nil {
 		return err
@@ -105,16 +106,17 @@ func (a *api) get(c *web.Call, q routing.Queue) error {
 	h["x-ks-tries"] = []string{strconv.FormatInt(int64(d.Tries)+int64(d.Deliveries)-1, 10)}
 	h["x-ks-mature"] = []string{stamp(d.ReadyAt)}
 	if !pop {
+		h.Set(web.ReceiptHeader, d.Receipt())
 		return c.DeliverBody(d)
 	}
 	if err := c.DeliverBodyChecked(d); err != nil {
 		return err
 	}
-	return c.Session.Settle(c.Context(), mailbox.Settlement{ID: d.ID, Verb: mailbox.Ack, Delivery: d.Deliveries})
+	return c.Session.Settle(c.Context(), mailbox.Settlement{ID: d.ID, Verb: mailbox.Ack, Token: d.Token})
 }
 
 func commit(c *web.Call, q routing.Queue) error {
-	if err := settle(c, q, mailbox.Ack, 0); err != nil {
+	if err := settle(c, q, access.Consume, mailbox.Ack, 0); err != nil {
 		return err
 	}
 	return reply(c, http.StatusOK, struct{}{})
@@ -125,27 +127,28 @@ func rollback(c *web.Call, q routing.Queue) error {
 	if err != nil {
 		return err
 	}
-	if err := settle(c, q, mailbox.Nack, delay); err != nil {
+	if err := settle(c, q, access.Consume, mailbox.Nack, delay); err != nil {
 		return err
 	}
 	return reply(c, http.StatusOK, struct{}{})
 }
 
 func remove(c *web.Call, q routing.Queue) error {
-	if err := settle(c, q, mailbox.RemoveUnleased, 0); err != nil {
+	if err := settle(c, q, access.Take, mailbox.RemoveUnleased, 0); err != nil {
 		return err
 	}
 	return c.Status(http.StatusNoContent)
 }
 
-func settle(c *web.Call, q routing.Queue, verb mailbox.Verb, delay time.Duration) error {
-	name, nameErr := source(c, access.Take, q)
-	id, idErr := mailbox.ParseID(c.Param("id"))
-	if err := cmp.Or(nameErr, idErr); err != nil {
+func settle(c *web.Call, q routing.Queue, right access.Right, verb mailbox.Verb, delay time.Duration) error {
+	name, err := source(c, right, q)
+	if err != nil {
 		return err
 	}
-	if owner, err := c.Session.MailboxOf(id); err != nil || owner != name {
-		return mailbox.ErrNoMessage.With("%s is not in %q", id, name)
+	how, err := c.Settlement(name, c.Param("id"), verb)
+	if err != nil {
+		return err
 	}
-	return c.Session.Settle(c.Context(), mailbox.Settlement{ID: id, Verb: verb, For: delay})
+	how.For = delay
+	return c.Session.Settle(c.Context(), how)
 }

@@ -68,11 +68,13 @@ func targets(c *web.Call, q routing.Queue) ([]string, error) {
 // putCopies puts to all the mailboxes at once, so that they can share a sync.
 // One that is about to refuse is asked first and alone: or each retry against a
 // full group would give the other groups one more copy.
-func putCopies(c *web.Call, names []string, m *mailbox.Message) ([]routing.Receipt, error) {
+func putCopies(c *web.Call, names []string, m *mailbox.Message, idempotencyKey string) ([]routing.Receipt, error) {
 	receipts := make([]routing.Receipt, len(names))
 	put := func(i int) (err error) {
 		own := *m
-		receipts[i], err = c.Session.Put(c.Context(), routing.Put{Mailbox: names[i], Messages: []*mailbox.Message{&own}, Create: true})
+		receipts[i], err = c.Session.Put(c.Context(), routing.Put{
+			Mailbox: names[i], Messages: []*mailbox.Message{&own}, Create: true, IdempotencyKey: idempotencyKey,
+		})
 		return err
 	}
 	if len(names) == 1 {

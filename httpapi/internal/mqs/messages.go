@@ -29,6 +29,10 @@ func (d dialect) send(c *web.Call) error {
 	if name := c.Param("name"); mailbox.IsSystem(name) && name != mailbox.Default {
 		return mailbox.CheckName(name) // or it would be one of Vega's commands
 	}
+	key, err := c.IdempotencyKey()
+	if err != nil {
+		return err
+	}
 	batch := web.MediaType(web.ContentType(c.Request.Header)) == batchType
 	read := readSingle
 	if batch {
@@ -41,7 +45,7 @@ func (d dialect) send(c *web.Call) error {
 	if len(messages) == 0 && d.emptyBatch {
 		return sendNothing(c)
 	}
-	receipt, err := c.Session.Put(c.Context(), routing.Put{Mailbox: c.Param("name"), Messages: messages, SkipDuplicates: true})
+	receipt, err := c.Session.Put(c.Context(), routing.Put{Mailbox: c.Param("name"), Messages: messages, SkipDuplicates: true, IdempotencyKey: key})
 	if err != nil && batch {
 		return blamePart(err, messages)
 	} else if err != nil {
@@ -147,6 +151,7 @@ func (d dialect) limitHeaders(h http.Header, delivery mailbox.Delivery) mailbox.
 
 func describeDelivery(h http.Header, d mailbox.Delivery) {
 	h.Set(idHeader, d.ID.String())
+	h.Set(web.ReceiptHeader, d.Receipt())
 	h.Set("X-Mqs-Message-Receives", strconv.Itoa(d.Deliveries))
 	h.Set("X-Mqs-Message-Published-At", d.PutAt.UTC().Format(time.RFC3339))
 	h.Set("X-Mqs-Message-Visible-At", d.Deadline.UTC().Format(time.RFC3339))
@@ -156,11 +161,11 @@ func describeDelivery(h http.Header, d mailbox.Delivery) {
 }
 
 func (d dialect) deleteMessage(c *web.Call) error {
-	id, err := mailbox.ParseID(c.Param("id"))
+	id, token, err := mailbox.ParseReceipt(c.Param("id"))
 	if err != nil {
 		return err
 	}
-	if err := c.Session.Settle(c.Context(), mailbox.Settlement{ID: id, Verb: mailbox.Remove}); err != nil {
+	if err := c.Session.Settle(c.Context(), mailbox.Settlement{ID: id, Verb: mailbox.Remove, Token: token}); err != nil {
 		return err
 	}
 	return c.Status(d.deletedStatus)

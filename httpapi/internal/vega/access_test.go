@@ -42,7 +42,7 @@ func serveGuarded(t *testing.T, users ...access.User) guarded {
 		t.Fatal(err)
 	}
 	mux := web.NewMux(router, web.Options{})
-	vega.Register(mux)
+	vega.Register(mux, false)
 	for _, r := range mux.Routes() {
 		if r.Method == "PATCH" && strings.HasPrefix(r.Path, "/message") {
 			r.Path += "?lease=0"

@@ -10,6 +10,7 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
 )
 
 const (
@@ -26,38 +27,37 @@ var ranks = map[string]func(*actors.Stats) int64{
 	"oldest":  func(s *actors.Stats) int64 { return int64(s.OldestAge) },
 }
 
-type page struct {
-	Mailboxes []mailboxStats `json:"mailboxes"`
-	Total     int            `json:"total"`
-	Next      string         `json:"next,omitempty"`
-	Sum       *figures       `json:"sum,omitempty"`
+type page[Entry any] struct {
+	Mailboxes []Entry  `json:"mailboxes"`
+	Total     int      `json:"total"`
+	Next      string   `json:"next,omitempty"`
+	Sum       *figures `json:"sum,omitempty"`
 }
 
 func list(c *web.Call) error {
 	limit, limitErr := c.Int("limit", defaultPage, 1, maxPage)
-	system, systemErr := c.Int("system", 0, 0, 1)
-	withSum, sumErr := c.Int("sum", 0, 0, 1)
+	system, systemErr := boolean(c, "system")
+	withSum, sumErr := boolean(c, "sum")
+	all, allErr := boolean(c, "all")
 	rank, sortErr := readRank(c)
-	if err := cmp.Or(limitErr, systemErr, sumErr, sortErr); err != nil {
+	switch err := cmp.Or(limitErr, systemErr, sumErr, allErr, sortErr); {
+	case err != nil:
 		return err
+	case all && (withSum || rank != nil):
+		return mailbox.ErrInvalid.With("all cannot go with sum or a sort by figures: this agent has only its own figures")
+	case all:
+		return listCluster(c, int(limit), system)
 	}
-	part := c.Query.Get("contains")
-	names := slices.DeleteFunc(c.Session.List(system == 1), func(name string) bool { return !strings.Contains(name, part) })
-	reply := page{Mailboxes: []mailboxStats{}, Total: len(names)}
-	if withSum == 1 {
+	names := matching(c, c.Session.List(system))
+	reply := page[mailboxStats]{Mailboxes: []mailboxStats{}, Total: len(names)}
+	if withSum {
 		reply.Sum = new(sum(c, names))
 	}
 	if rank != nil {
 		sortBy(c, names, rank)
-	} else if start, found := slices.BinarySearch(names, c.Query.Get("after")); found {
-		names = names[start+1:]
+		names = names[:min(len(names), int(limit))]
 	} else {
-		names = names[start:]
-	}
-	if len(names) > int(limit) {
-		if names = names[:limit]; rank == nil {
-			reply.Next = names[limit-1]
-		}
+		names, reply.Next = pageOf(names, c.Query.Get("after"), int(limit))
 	}
 	for _, name := range names {
 		if s, err := c.Session.Stats(name); err == nil { // unless it has just gone
@@ -65,6 +65,59 @@ func list(c *web.Call) error {
 		}
 	}
 	return c.JSON(http.StatusOK, reply)
+}
+
+// clusterEntry is a name in a list of the whole cluster. It has settings and figures
+// only if this agent has the mailbox.
+type clusterEntry struct {
+	Name   string   `json:"name"`
+	Agents []string `json:"agents"`
+	*mailboxStats
+}
+
+func listCluster(c *web.Call, limit int, system bool) error {
+	agentsOf := map[string][]string{}
+	for _, p := range c.Session.ListCluster() {
+		agentsOf[p.Mailbox] = p.Agents
+	}
+	if system { // Only this agent's are known.
+		agents := c.Session.Agents()
+		self := agents[slices.IndexFunc(agents, func(a routing.Agent) bool { return a.Self })]
+		for _, name := range c.Session.List(true) {
+			if mailbox.IsSystem(name) {
+				agentsOf[name] = []string{self.Name}
+			}
+		}
+	}
+	names := matching(c, slices.Sorted(maps.Keys(agentsOf)))
+	reply := page[clusterEntry]{Mailboxes: []clusterEntry{}, Total: len(names)}
+	names, reply.Next = pageOf(names, c.Query.Get("after"), limit)
+	for _, name := range names {
+		entry := clusterEntry{Name: name, Agents: agentsOf[name]}
+		if s, err := c.Session.Stats(name); err == nil {
+			entry.mailboxStats = new(show(s))
+		}
+		reply.Mailboxes = append(reply.Mailboxes, entry)
+	}
+	return c.JSON(http.StatusOK, reply)
+}
+
+// matching keeps the names that hold the text of the query parameter "contains".
+func matching(c *web.Call, names []string) []string {
+	part := c.Query.Get("contains")
+	return slices.DeleteFunc(names, func(name string) bool { return !strings.Contains(name, part) })
+}
+
+// pageOf returns the sorted names that follow after, up to a limit. next is empty on the last page.
+func pageOf(sorted []string, after string, limit int) (names []string, next string) {
+	start, found := slices.BinarySearch(sorted, after)
+	if found {
+		start++
+	}
+	if names = sorted[start:]; len(names) > limit {
+		return names[:limit], names[limit-1]
+	}
+	return names, ""
 }
 
 // readRank returns nil for the order of names.

@@ -16,12 +16,21 @@ import (
 // readPatch returns the change that the request's body asks of the settings.
 func readPatch(c *web.Call) (func(*mailbox.Settings) error, error) {
 	body, err := c.Body(routing.SmallRequest)
+	if err != nil {
+		if errors.Is(err, mailbox.ErrTooLarge) {
+			err = mailbox.ErrTooLarge.With("the body is too large to be a mailbox's settings; %s", usePut)
+		}
+		return nil, err
+	}
 	return func(s *mailbox.Settings) error {
 		if len(bytes.TrimSpace(body)) == 0 {
 			return nil
 		}
-		return codec.PatchSettings(s, body)
-	}, err
+		if err := codec.PatchSettings(s, body); err != nil {
+			return explainSettings(c, body, err)
+		}
+		return nil
+	}, nil
 }
 
 // declare leaves a mailbox that is there with the settings that the request
@@ -82,20 +91,4 @@ func purge(c *web.Call) error {
 		return err
 	}
 	return c.JSON(http.StatusOK, map[string]int{"purged": n})
-}
-
-func redrive(c *web.Call) error {
-	result, err := c.Session.Redrive(c.Context(), c.Param("name"))
-	if err != nil {
-		return err
-	}
-	reply := struct {
-		Redriven int    `json:"redriven"`
-		Left     int    `json:"left"`
-		Reason   string `json:"reason,omitempty"`
-	}{Redriven: result.Moved, Left: result.Left}
-	if result.Why != nil {
-		reply.Reason = result.Why.Error()
-	}
-	return c.JSON(http.StatusOK, reply)
 }

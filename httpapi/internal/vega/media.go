@@ -21,21 +21,27 @@ func isMsgpack(mediaType string) bool {
 	return mediaType == msgpackType || mediaType == "application/msgpack"
 }
 
-// readMessages decodes the body of a put.
-func readMessages(c *web.Call) (messages []*mailbox.Message, batch bool, err error) {
-	// A form may take three bytes for each of the body's, and base64 takes four for three.
-	data, err := c.Body(max(3*(c.Limits.MessageBytes+c.Limits.HeaderBytes), c.Limits.BatchBytes()*3/2))
-	if err != nil {
-		return nil, false, err
+// bodyEncoding is how a message's body travels: the query parameter "encoding".
+type bodyEncoding string
+
+const (
+	// base64Encoding is Vega's own form, and the default.
+	base64Encoding bodyEncoding = "base64"
+	// textEncoding has the body as a plain JSON string.
+	textEncoding bodyEncoding = "text"
+	// rawEncoding has the body as that of the HTTP request or reply.
+	rawEncoding bodyEncoding = "raw"
+)
+
+func readEncoding(c *web.Call) (bodyEncoding, error) {
+	switch e := bodyEncoding(c.Query.Get("encoding")); {
+	case !c.Query.Has("encoding"):
+		return base64Encoding, nil
+	case e == base64Encoding || e == textEncoding || e == rawEncoding:
+		return e, nil
+	default:
+		return "", mailbox.ErrInvalid.With("encoding must be raw, text or base64, not %.64q", e)
 	}
-	switch mediaType := web.MediaType(c.Request.Header.Get("Content-Type")); {
-	case isMsgpack(mediaType):
-		return codec.DecodeMsgpack(data, c.Limits)
-	case mediaType == formType && !codec.LooksLikeJSON(data): // curl -d calls anything a form
-		m, err := codec.DecodeForm(data, c.Limits)
-		return []*mailbox.Message{m}, false, err
-	}
-	return codec.DecodeJSON(data, c.Limits)
 }
 
 // wantsMsgpack reads Accept. The most specific range that covers a type gives
@@ -71,65 +77,66 @@ func wantsMsgpack(c *web.Call) bool {
 }
 
 func weightOf(item string) float64 {
-	for parameter := range strings.SplitSeq(item, ";") {
-		if name, value, _ := strings.Cut(parameter, "="); strings.EqualFold(strings.TrimSpace(name), "q") {
-			weight, _ := strconv.ParseFloat(strings.TrimSpace(value), 64)
-			return weight
-		}
+	text, found := mediaParameter(item, "q")
+	if !found {
+		return 1
 	}
-	return 1
+	weight, _ := strconv.ParseFloat(text, 64)
+	return weight
 }
 
-// layout is how deliveries are written.
-type layout struct{ array, phase bool }
+// mediaParameter returns a parameter of one item of an Accept header.
+func mediaParameter(item, name string) (value string, found bool) {
+	for parameter := range strings.SplitSeq(item, ";") {
+		if key, value, _ := strings.Cut(parameter, "="); strings.EqualFold(strings.TrimSpace(key), name) {
+			return strings.Trim(value, " \t\""), true
+		}
+	}
+	return "", false
+}
 
-// encode writes deliveries in the form that the client accepts.
-func (l layout) encode(c *web.Call, deliveries []mailbox.Delivery) (contentType string, body []byte) {
+// wantsAllFields reports whether Accept has MessagePack with fields=all. Some
+// MessagePack clients fail on a field that they do not know, so new ones are opt-in.
+func wantsAllFields(c *web.Call) bool {
+	for _, header := range c.Request.Header["Accept"] {
+		for item := range strings.SplitSeq(header, ",") {
+			if fields, _ := mediaParameter(item, "fields"); fields == "all" && isMsgpack(web.MediaType(item)) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// encodeDeliveries writes an array of deliveries, or the first alone, in the form that the client accepts.
+func encodeDeliveries(c *web.Call, format codec.Format, deliveries []mailbox.Delivery, array bool) (contentType string, body []byte) {
 	size := 2
 	for _, d := range deliveries {
-		size += 128 + d.Size()*4/3
+		size += 192 + d.Size()*4/3
 	}
 	body = make([]byte, 0, size)
-	if wantsMsgpack(c) {
+	if !format.TextBody && wantsMsgpack(c) {
+		format.Extended = wantsAllFields(c)
 		buf := bytes.NewBuffer(body)
 		enc := msgpack.NewEncoder(buf)
-		if l.array {
+		if array {
 			_ = enc.EncodeArrayLen(len(deliveries))
 		}
 		for _, d := range deliveries {
-			codec.EncodeDelivery(enc, d, l.phase)
+			format.EncodeMsgpack(enc, d)
 		}
 		return msgpackType, buf.Bytes()
 	}
-	if !l.array {
-		return web.JSONType, append(codec.AppendJSON(body, deliveries[0], l.phase), '\n')
+	format.Extended = true
+	if !array {
+		return web.JSONType, append(format.AppendJSON(body, deliveries[0]), '\n')
 	}
 	body = append(body, '[')
 	for i, d := range deliveries {
 		if i > 0 {
 			body = append(body, ',')
 		}
-		body = codec.AppendJSON(body, d, l.phase)
+		body = format.AppendJSON(body, d)
 	}
 	return web.JSONType, append(body, ']', '\n')
-}
-
-// receipt is the answer to a put. After a command it is empty.
-type receipt struct {
-	ID  string   `json:"message_id,omitempty"  msgpack:"message_id,omitempty"`
-	IDs []string `json:"message_ids,omitempty" msgpack:"message_ids,omitempty"`
-}
-
-func (r receipt) send(c *web.Call, status int) error {
-	switch {
-	case wantsMsgpack(c):
-		body, err := msgpack.Marshal(r)
-		if err != nil {
-			return err
-		}
-		return c.Send(status, msgpackType, body)
-	case r.ID != "": // the hot path, and an ID needs no escapes
-		return c.Send(status, web.JSONType, []byte(`{"message_id":"`+r.ID+"\"}\n"))
-	}
-	return c.JSON(status, r)
 }

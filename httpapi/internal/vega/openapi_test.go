@@ -33,7 +33,7 @@ func TestOpenAPIMatchesTheRoutes(t *testing.T) {
 		return method + " " + path + " ?" + strings.Join(slices.Sorted(slices.Values(query)), "&")
 	}
 	served := []string{describe("GET", "/health", nil)} // package httpapi's
-	for _, r := range routes {
+	for _, r := range (dialect{}).routes() {
 		served = append(served, describe(r.method, regexp.MustCompile(`:(\w+)`).ReplaceAllString(r.path, "{$1}"), r.query))
 	}
 	var documented []string

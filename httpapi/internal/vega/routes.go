@@ -2,6 +2,7 @@
 package vega
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 	"strings"
@@ -12,15 +13,22 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/codec"
 )
 
-// Register adds the API's routes.
-func Register(mux *web.Mux) {
-	for _, r := range routes {
+// dialect is where Vega's clients disagree.
+type dialect struct {
+	// legacyTime is codec.Format's LegacyTime.
+	legacyTime bool
+}
+
+// Register adds the API's routes. With legacy, MessagePack timestamps are written
+// as Vega's clients from before 2018 read them.
+func Register(mux *web.Mux, legacy bool) {
+	for _, r := range (dialect{legacyTime: legacy}).routes() {
 		handle := mux.Handle
 		if r.readsBody {
 			handle = mux.HandleBody
 		}
 		handle(r.method, r.path, func(c *web.Call) error {
-			if err := checkQuery(c, r.query); err != nil {
+			if err := r.checkQuery(c); err != nil {
 				return err
 			}
 			return r.handler(c)
@@ -28,46 +36,75 @@ func Register(mux *web.Mux) {
 	}
 }
 
-var routes = []struct {
+type route struct {
 	method, path string
 	handler      web.Handler
-	query        []string
-	readsBody    bool
-}{
-	{http.MethodPost, "/mailbox/:name", declare, nil, true},
-	{http.MethodDelete, "/mailbox/:name", abandon, nil, false},
-	{http.MethodPut, "/mailbox/:name", put, []string{"delay", "key"}, true},
-	{http.MethodGet, "/mailbox/:name", take, []string{"wait", "lease", "max"}, false},
-	{http.MethodDelete, "/message/:id", ack, []string{"delivery"}, false},
-	{http.MethodPut, "/message/:id", nack, []string{"delivery", "delay"}, false},
+	// query is the parameters that the handler reads.
+	query     []string
+	readsBody bool
+}
 
-	{http.MethodPatch, "/message/:id", extend, []string{"delivery", "lease"}, false},
-	{http.MethodPatch, "/mailbox/:name", configure, nil, true},
-	{http.MethodGet, "/mailbox", list, []string{"after", "limit", "contains", "system", "sort", "sum"}, false},
-	{http.MethodGet, "/mailbox/:name/stats", stats, nil, false},
-	{http.MethodGet, "/mailbox/:name/peek", peek, []string{"after", "max"}, false},
-	{http.MethodGet, "/mailbox/:name/waiters", waiters, nil, false},
-	{http.MethodPost, "/mailbox/:name/purge", purge, nil, false},
-	{http.MethodPost, "/mailbox/:name/redrive", redrive, nil, false},
-	{http.MethodGet, "/agents", agents, nil, false},
-	{http.MethodDelete, "/agents/:name", forget, nil, false},
+const mailboxPath = "/mailbox/:name"
+
+var (
+	putQuery  = []string{"delay", "key", "group", "encoding"}
+	listQuery = []string{"after", "limit", "contains", "system", "sort", "sum", "all"}
+)
+
+// routes has Vega's own six first.
+func (d dialect) routes() []route {
+	const body, noBody = true, false
+	return []route{
+		{http.MethodPost, mailboxPath, declare, nil, body},
+		{http.MethodDelete, mailboxPath, abandon, nil, noBody},
+		{http.MethodPut, mailboxPath, put, putQuery, body},
+		{http.MethodGet, mailboxPath, d.take, []string{"wait", "lease", "max", "encoding"}, noBody},
+		{http.MethodDelete, "/message/:id", ack, []string{"delivery", "force"}, noBody},
+		{http.MethodPut, "/message/:id", nack, []string{"delivery", "delay", "reason"}, noBody},
+
+		{http.MethodPatch, "/message/:id", extend, []string{"delivery", "lease"}, noBody},
+		{http.MethodPost, mailboxPath + "/ack", ackBatch, nil, body},
+		{http.MethodPatch, mailboxPath, configure, nil, body},
+		{http.MethodGet, "/mailbox", list, listQuery, noBody},
+		{http.MethodGet, "/mailboxes", list, listQuery, noBody},
+		{http.MethodGet, mailboxPath + "/stats", stats, nil, noBody},
+		{http.MethodGet, mailboxPath + "/peek", d.peek, []string{"after", "max", "encoding"}, noBody},
+		{http.MethodGet, mailboxPath + "/waiters", waiters, nil, noBody},
+		{http.MethodPost, mailboxPath + "/purge", purge, nil, noBody},
+		{http.MethodPost, mailboxPath + "/redrive", redrive, []string{"max"}, body},
+		{http.MethodGet, "/agents", agents, nil, noBody},
+		{http.MethodDelete, "/agents/:name", forget, nil, noBody},
+	}
 }
 
 // checkQuery refuses what a route does not read: a misspelt delay must not be no delay.
-func checkQuery(c *web.Call, known []string) error {
+func (r route) checkQuery(c *web.Call) error {
 	for name, values := range c.Query {
 		if len(values) > 1 {
 			return mailbox.ErrInvalid.With("query parameter %.64q comes twice", name)
 		}
-		if !slices.Contains(known, name) {
-			takes := "none"
-			if len(known) > 0 {
-				takes = strings.Join(known, ", ")
+		if !slices.Contains(r.query, name) {
+			takes := cmp.Or(strings.Join(r.query, ", "), "none")
+			err := mailbox.ErrInvalid.With("unknown query parameter %.64q; this request takes %s", name, takes)
+			if r.method == http.MethodPost && r.path == mailboxPath && slices.Contains(putQuery, name) {
+				return withHint(err, usePut)
 			}
-			return mailbox.ErrInvalid.With("unknown query parameter %.64q; this request takes %s", name, takes)
+			return err
 		}
 	}
 	return nil
+}
+
+// boolean returns a query parameter that is a switch, or false if it is absent.
+func boolean(c *web.Call, name string) (bool, error) {
+	switch text := c.Query.Get(name); {
+	case text == "true" || text == "1":
+		return true, nil
+	case text == "false" || text == "0" || !c.Query.Has(name):
+		return false, nil
+	default:
+		return false, mailbox.ErrInvalid.With("%s must be true or false, not %.64q", name, text)
+	}
 }
 
 // duration returns a query parameter, or nil if it is absent.

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
 	"github.com/lyra-mq/lyra/httpapi/internal/webtest"
@@ -15,7 +16,7 @@ import (
 func handler(t testing.TB, config routing.Config) http.Handler {
 	config.Name = "here"
 	mux := web.NewMux(webtest.Router(t, config), web.Options{})
-	Register(mux)
+	Register(mux, false)
 	return mux
 }
 
@@ -77,6 +78,34 @@ func TestMsgpack(t *testing.T) {
 	}
 }
 
+func TestMsgpackHasNewFieldsOnlyOnRequest(t *testing.T) {
+	t.Parallel()
+	s := serve(t, routing.Config{})
+	for accept, want := range map[string]bool{msgpackType: false, msgpackType + "; fields=all": true} {
+		s.Want(200, "PUT", "/mailbox/m?group=g", "{}")
+		got := s.Want(200, "GET", "/mailbox/m", "", "Accept", accept).Body
+		if strings.Contains(got, "\xa7receipt") != want || strings.Contains(got, "\xa5group") != want {
+			t.Errorf("Accept: %s: got %q", accept, got)
+		}
+		s.Want(200, "POST", "/mailbox/m/purge", "")
+	}
+}
+
+func TestLegacyTimestamps(t *testing.T) {
+	t.Parallel()
+	mux := web.NewMux(webtest.Router(t, routing.Config{}), web.Options{})
+	Register(mux, true)
+	s := webtest.Serve(t, mux)
+	s.Want(200, "POST", "/mailbox/m", "")
+	s.Want(200, "PUT", "/mailbox/m", `[{"timestamp":"2020-09-13T12:26:40Z"},{"timestamp":"2020-09-13T12:26:40Z"}]`)
+	want, _ := time.Unix(1_600_000_000, 0).UTC().MarshalBinary()
+	for _, path := range []string{"/mailbox/m/peek", "/mailbox/m", "/mailbox/m?max=2"} {
+		if got := s.Want(200, "GET", path, "", "Accept", msgpackType).Body; !strings.Contains(got, string(want)) {
+			t.Errorf("%s: got %q", path, got)
+		}
+	}
+}
+
 func TestAccept(t *testing.T) {
 	t.Parallel()
 	s := serve(t, routing.Config{})
@@ -116,6 +145,10 @@ func TestBadRequestsChangeNothing(t *testing.T) {
 	const put = "PUT /mailbox/m"
 	requests := []request{
 		{400, put, "", "", "no message"},
+		{400, put + "?group=" + strings.Repeat("g", 256), "", "{}", "255"},
+		{400, "PUT " + leased + "?reason=" + strings.Repeat("r", 1025), "", "", "1024"},
+		{413, put + "?encoding=raw", "", "1234567", "over 6 bytes"},
+		{413, "POST /mailbox/m/ack", "", `["a","b","c","d"]`, "3"},
 		{400, put, "text/plain", "hello", "malformed JSON"},
 		{400, put, "", `[]`, "no messages"},
 		{400, put, "", `{"body":"hello"}`, "base64"},
@@ -157,14 +190,14 @@ func TestBadRequestsChangeNothing(t *testing.T) {
 		{400, "POST /mailbox/m", "", `{"key_range":[1,0]}`, "min is above max"},
 		{413, "POST /mailbox/new", "", "{" + strings.Repeat(" ", 20_000) + "}", "settings take at most"},
 	}
-	for _, value := range []string{"", "soon", "-1", "1d", "1e9", "99999999999"} {
+	for _, value := range []string{"", "soon", "-1", "1w", "1e9", "99999999999"} {
 		for _, line := range []string{put + "?delay", "GET /mailbox/m?wait", "GET /mailbox/m?lease", "PUT " + leased + "?delay", "PATCH " + leased + "?lease"} {
 			_, name, _ := strings.Cut(line, "?")
 			requests = append(requests, request{400, line + "=" + value, "", "{}", name + " must be a duration"})
 		}
 	}
 	for name, cause := range map[string]string{"a%20b": "space", "a%0Ab": "control", "%FF": "UTF-8", strings.Repeat("n", 256): "255"} {
-		for _, r := range routes {
+		for _, r := range (dialect{}).routes() {
 			if path, named := strings.CutPrefix(r.path, "/mailbox/:name"); named {
 				requests = append(requests, request{400, r.method + " /mailbox/" + name + path, "", "{}", cause})
 			}
@@ -181,7 +214,7 @@ func TestBadRequestsChangeNothing(t *testing.T) {
 	if after := s.Want(200, "GET", "/mailbox/m/peek", "").Body; after != before {
 		t.Errorf("the messages were %s and are %s", before, after)
 	}
-	if all := decode[page](t, s.Want(200, "GET", "/mailbox", "")); all.Total != 1 || all.Mailboxes[0].KeyRange != nil {
+	if all := decode[page[mailboxStats]](t, s.Want(200, "GET", "/mailbox", "")); all.Total != 1 || all.Mailboxes[0].KeyRange != nil {
 		t.Errorf("the mailboxes are %+v", all)
 	}
 }

@@ -110,7 +110,7 @@ func unreadable(err error) error {
 }
 
 func (c *Call) reserve(bytes int) (err error) {
-	c.unreserve, err = c.Session.Reserve(c.Context(), bytes)
+	c.unreserve, err = c.Session.Reserve(c.UntilStop(), bytes)
 	return err
 }
 

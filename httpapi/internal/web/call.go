@@ -32,10 +32,19 @@ type Call struct {
 	sent      bool
 }
 
-// Context is the context for everything but a wait for a message. It never ends:
+// Context is the context for a write, and for all else that is quick. It never ends:
 // a client that has sent a whole request and closed its sending side, or whose
 // agent is stopping, still reads the answer.
 func (c *Call) Context() context.Context { return context.Background() }
+
+// UntilStop is the context for long work. It ends when the agent stops, but not
+// when the client closes its side of the connection.
+func (c *Call) UntilStop() context.Context {
+	if conn, known := c.connection(); known {
+		return conn.server
+	}
+	return c.Context()
+}
 
 func (c *Call) parseTarget() (err error) {
 	for i, p := range c.params {
@@ -61,6 +70,32 @@ func (c *Call) Int(name string, fallback, low, high int64) (int64, error) {
 		return fallback, nil
 	}
 	return ParseInt(name, c.Query.Get(name), low, high)
+}
+
+// IdempotencyKey returns the request's Idempotency-Key header, or "" if it has none.
+func (c *Call) IdempotencyKey() (string, error) {
+	switch keys := c.Request.Header["Idempotency-Key"]; {
+	case len(keys) == 0:
+		return "", nil
+	case len(keys) > 1:
+		return "", mailbox.ErrInvalid.With("the Idempotency-Key header comes twice")
+	case keys[0] == "":
+		return "", mailbox.ErrInvalid.With("the Idempotency-Key header is empty")
+	default:
+		return strings.Clone(keys[0]), nil // The mailbox keeps it, and it must not pin the request.
+	}
+}
+
+// Settlement reads an ID or a receipt that must be of the named mailbox.
+func (c *Call) Settlement(name, idOrReceipt string, verb mailbox.Verb) (mailbox.Settlement, error) {
+	id, token, err := mailbox.ParseReceipt(idOrReceipt)
+	if err != nil {
+		return mailbox.Settlement{}, err
+	}
+	if owner, err := c.Session.MailboxOf(id); err != nil || owner != name {
+		return mailbox.Settlement{}, mailbox.ErrNoMessage.With("%s is not in %q", id, name)
+	}
+	return mailbox.Settlement{ID: id, Verb: verb, Token: token}, nil
 }
 
 // ParseInt reads a whole number within bounds. The error calls it name.

@@ -10,7 +10,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// DecodeJSON reads one JSON value into a struct. A misspelt field is an error,
+// DecodeJSON reads one JSON value. A misspelt field is an error,
 // and errors speak of JSON, not of Go's types.
 func DecodeJSON[T any](body []byte) (value T, err error) {
 	body = bytes.TrimPrefix(body, []byte("\uFEFF"))
@@ -25,6 +25,9 @@ func DecodeJSON[T any](body []byte) (value T, err error) {
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		if e.Field == "" {
 			e.Field = "the body"
+			if e.Type != reflect.TypeFor[T]() {
+				e.Field = "each item"
+			}
 		}
 		return value, mailbox.ErrInvalid.With("%s must be %s, not %.64s", e.Field, jsonKind(e.Type), e.Value)
 	}

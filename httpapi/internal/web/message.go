@@ -19,6 +19,9 @@ import (
 // anything to HTTP. It is Keuss's, and mqs has no other.
 const headerPrefix = "x-ks-hdr-"
 
+// ReceiptHeader carries a delivery's receipt where the reply's body is the message's.
+const ReceiptHeader = "Lyra-Receipt"
+
 // BytesType is the Content-Type of a message that has none.
 const BytesType = "application/octet-stream"
 

@@ -3,7 +3,6 @@ package web
 import (
 	"context"
 	"errors"
-	"net"
 	"net/http"
 	"time"
 
@@ -52,7 +51,8 @@ func (c *Call) DeliverBodyChecked(d mailbox.Delivery) error {
 func (c *Call) deliver(deliveries []mailbox.Delivery, contentType string, body []byte, mayBeGone bool) error {
 	var socket watchedSocket
 	if mayBeGone {
-		socket, _ = c.Request.Context().Value(socketKey{}).(watchedSocket)
+		conn, _ := c.connection()
+		socket, _ = conn.socket.(watchedSocket)
 	}
 	closed := socket != nil && socket.PeerClosed()
 	err := c.Send(http.StatusOK, contentType, body)
@@ -68,23 +68,3 @@ func (c *Call) deliver(deliveries []mailbox.Delivery, contentType string, body [
 
 // resetTime is how long to wait for the TCP reset from the host of a client that has gone.
 const resetTime = 250 * time.Millisecond
-
-type socketKey struct{}
-
-// watchedSocket is a connection that can tell whether its peer has closed. The
-// agent's listeners return these on systems that support it.
-type watchedSocket interface {
-	net.Conn
-	PeerClosed() bool
-}
-
-// WithSocket lets the calls on a connection look at its socket.
-func WithSocket(ctx context.Context, conn net.Conn) context.Context {
-	for {
-		wrapper, ok := conn.(interface{ NetConn() net.Conn })
-		if !ok {
-			return context.WithValue(ctx, socketKey{}, conn)
-		}
-		conn = wrapper.NetConn()
-	}
-}
