@@ -195,7 +195,7 @@ func TestATakeThatEndsAsAMessageArrivesLosesNothing(t *testing.T) {
 	}
 }
 
-func TestADeadLetterWaitsForRoom(t *testing.T) {
+func TestADeadLetterWaitsForSpace(t *testing.T) {
 	a := start(t, store.Options{})
 	dead := a.declare("dead", mailbox.Settings{MaxMessages: new(int64(0))})
 	m := a.declare("jobs", mailbox.Settings{MaxDeliveries: 2, DeadLetter: "dead", Lease: new(time.Duration(0))})
@@ -298,7 +298,7 @@ func TestADeclareThatChangesNothingStillWaitsForTheSync(t *testing.T) {
 	}
 }
 
-// A restart of the actor can lose the word that a move has ended.
+// A restart of the actor can lose the result of a move.
 func TestADeadLetterThatHasLeftTheDiskIsForgotten(t *testing.T) {
 	a := start(t, store.Options{})
 	dead := a.declare("dead", mailbox.Settings{})

@@ -14,9 +14,10 @@ import (
 
 // This file is the layout of format 2, and of format 1, which is a part of it:
 // every record of format 1 reads as it is. Format 2 adds the keyed puts, the
-// longer form of a mark, three tags of a message's contents, and three settings.
+// longer form of a mark, three tags of a message's contents, three settings, and
+// the records under 'y'.
 //
-// A data directory holds FORMAT (formatText), LOCK, SYNCED (see witness.go) and
+// A data directory holds FORMAT (formatText), LOCK, SYNCED (see syncmarker.go) and
 // db/, a Pebble database with these keys. Integers in keys are big-endian:
 // 5 bytes for a mailbox's number, 6 for a sequence number.
 //
@@ -35,6 +36,8 @@ import (
 //	p number seq        the rest of a larger message, or its first piece
 //	p number seq piece  a further piece, from 1 (2 bytes): see pieces
 //	t table key         a row of a Table
+//	ye seq              an era: its tag (see eras.go)
+//	yr                  a random text that each restore or salvage replaces
 //	z                   the last commit: its number, agent time, wall time
 //
 // What is rewritten often sorts after the messages, next to the newest. Were it
@@ -141,7 +144,8 @@ func rowKey(b []byte, table Table, key string) []byte {
 
 type agentRecord struct {
 	Identity string `json:"identity"`
-	// Eras ascend by FirstSeq. Each restore from a backup adds one.
+	// Eras ascend by FirstSeq. They are the directory's first, and those that
+	// format 1 added at each restore. Later ones have records of their own.
 	Eras []era `json:"eras"`
 }
 
