@@ -51,7 +51,7 @@ func runAgent(cfg *config.Config, log *slog.Logger) (err error) {
 
 	a.descriptors = divideDescriptors(openFileLimit(), a.cluster != nil)
 	a.store, err = store.Open(store.Options{
-		Dir: cfg.DataDir, MinFreeDisk: cfg.MinFreeDisk, Log: log,
+		Dir: cfg.DataDir, MinFreeDisk: cfg.MinFreeDisk, MaxOpenFiles: a.descriptors.store, Log: log,
 		Failed: func(err error) { exit(1, err) }, Synced: a.synced,
 	})
 	if err != nil {
@@ -60,7 +60,7 @@ func runAgent(cfg *config.Config, log *slog.Logger) (err error) {
 	defer func() { err = errors.Join(err, a.store.Close()) }()
 
 	a.router, err = routing.Start(routing.Config{
-		Store: a.store, Name: cfg.Name, Limits: cfg.Limits, Users: a.users, Log: log, Cluster: a.cluster,
+		Store: a.store, Name: cfg.Name, Limits: cfg.Limits, MaxHops: cfg.MaxHops, Users: a.users, Log: log, Cluster: a.cluster,
 	})
 	if err != nil {
 		return err

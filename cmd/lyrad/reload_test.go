@@ -44,8 +44,8 @@ func TestSIGHUPReloadsTheUsers(t *testing.T) {
 
 	rewrite("max-waiters = 5\n" + `users.ann = {password = "new", put = ["*"]}`)
 	hangUp(t, a, "reloaded the users")
-	a.Want(401, "GET", "/mailboxes", "", basicAuth("ann:old")...)
-	a.Want(200, "GET", "/mailboxes", "", basicAuth("ann:new")...)
+	a.Want(401, "POST", "/mailbox/a", "", basicAuth("ann:old")...)
+	a.Want(200, "POST", "/mailbox/a", "", basicAuth("ann:new")...)
 	talk("3 publish --confirm e x", "3 ok")
 	if !strings.Contains(a.Log(), "settings=max-waiters\n") {
 		t.Error("the log does not name the setting that needs a restart")
@@ -54,7 +54,7 @@ func TestSIGHUPReloadsTheUsers(t *testing.T) {
 	for text, cause := range map[string]string{"\nusers.ann = {": "line 2", "": "no user would be left", "users.bob = {}": "password_hash"} {
 		rewrite(text)
 		hangUp(t, a, cause)
-		a.Want(200, "GET", "/mailboxes", "", basicAuth("ann:new")...)
+		a.Want(200, "POST", "/mailbox/a", "", basicAuth("ann:new")...)
 	}
 
 	rewrite(`users.bob = {password = "b", admin = true}`)

@@ -45,3 +45,9 @@ func (c *conn) state() (s socketState) {
 	})
 	return s
 }
+
+// AckNow acknowledges what has arrived, for a front end that has read part of a
+// request. A client with Nagle's algorithm holds the rest back until then.
+func (c *conn) AckNow() {
+	c.control(func(fd int) { _ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1) })
+}

@@ -3,6 +3,7 @@ package quickhttp
 import (
 	"bufio"
 	"context"
+	"crypto/tls"
 	"net"
 	"net/http"
 	"time"
@@ -86,9 +87,21 @@ func (c *connection) nextRequest(p *parser) (r *http.Request, size int) {
 		if first {
 			c.read.exactly(time.Now().Add(handOverAfter))
 		}
+		ackNow(c.conn)
 		if _, err := c.in.Peek(len(buffered) + 1); err != nil {
 			return nil, 0
 		}
+	}
+}
+
+// ackNow spares a client that writes a head and its body apart the 40 ms of a
+// delayed acknowledgement, if the socket has the method.
+func ackNow(conn net.Conn) {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	if socket, ok := conn.(interface{ AckNow() }); ok {
+		socket.AckNow()
 	}
 }
 

@@ -52,6 +52,9 @@ func (p *passedConn) readSocket(b []byte) (int, error) {
 	if p.isClosed() {
 		return 0, net.ErrClosed
 	}
+	if p.framer.state != betweenRequests {
+		ackNow(p.Conn)
+	}
 	n, err := p.Conn.Read(b)
 	if awaited && errors.Is(err, os.ErrDeadlineExceeded) {
 		_ = p.SetWriteDeadline(time.Now().Add(StopGrace))
