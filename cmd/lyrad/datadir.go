@@ -83,3 +83,23 @@ func check(dir string) error {
 	fmt.Printf("%s is ok: %d mailboxes (the system's included), %d messages\n", dir, report.Mailboxes, report.Messages)
 	return nil
 }
+
+// salvage copies what can be read from a damaged data directory into an empty one, and prints what is lost.
+func salvage(from, to string) error {
+	result, err := store.Salvage(from, store.Options{Dir: to, Failed: func(err error) { exit(1, err) }})
+	if err != nil {
+		return fmt.Errorf("cannot salvage: %w", err)
+	}
+	for _, line := range result.Damage {
+		fmt.Println("damage:", oneLine(line))
+	}
+	for _, line := range result.Losses {
+		fmt.Println(line)
+	}
+	if len(result.Damage) == 0 {
+		fmt.Println("found no damage, and nothing is lost")
+	}
+	fmt.Printf("salvaged %d mailboxes (the system's included) and %d messages from %s to %s; now start lyrad without -salvage\n",
+		result.Mailboxes, result.Messages, from, to)
+	return nil
+}

@@ -110,6 +110,7 @@ func (s *Store) open() (err error) {
 	if err := s.loadAgent(b); err != nil {
 		return err
 	}
+	b.set([]byte(spareAgentKey), marshal(s.agent), nil)
 	if err := s.beginEra(b); err != nil {
 		return err
 	}
@@ -154,6 +155,10 @@ func parseAgent(value []byte) (agent agentRecord, err error) {
 	}
 	return agent, err
 }
+
+// spareAgentKey holds a copy of the agent's record at the other end of the keys,
+// so that one bad block does not cost the agent its identity.
+const spareAgentKey = "ya"
 
 // loadAgent reads the agent's record. If there is none, it adds a new one to the batch.
 func (s *Store) loadAgent(b *Batch) (err error) {

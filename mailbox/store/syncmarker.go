@@ -110,15 +110,20 @@ func (s *Store) verifyManifest(path string) (err error) {
 	defer func() { err = errors.Join(err, f.Close()) }()
 	for records := record.NewReader(f, 0); uint64(records.Offset()) < length; {
 		start := records.Offset()
-		r, err := records.Next()
-		if err == nil {
-			_, err = io.Copy(io.Discard, r)
-		}
-		if errors.Is(err, io.EOF) || record.IsInvalidRecord(err) {
+		if err := skipRecord(records); errors.Is(err, io.EOF) || record.IsInvalidRecord(err) {
 			return damaged("%s has a bad record at offset %d", path, start)
 		} else if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// skipRecord reads a record for the sake of its checksums.
+func skipRecord(records *record.Reader) error {
+	r, err := records.Next()
+	if err == nil {
+		_, err = io.Copy(io.Discard, r)
+	}
+	return err
 }

@@ -3,9 +3,6 @@ package store
 import (
 	"errors"
 	"io"
-	"path/filepath"
-	"strconv"
-	"strings"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -114,7 +111,6 @@ func readLog(fsys vfs.FS, path string) (dbfile.Log, error) {
 	if err != nil {
 		return dbfile.Log{}, err
 	}
-	number, _ := strconv.ParseUint(strings.TrimSuffix(filepath.Base(path), ".log"), 10, 64)
 	data, err := io.ReadAll(f)
-	return dbfile.Log{Number: number, Data: data}, errors.Join(err, f.Close())
+	return dbfile.Log{Number: dbfile.Number(path), Data: data}, errors.Join(err, f.Close())
 }

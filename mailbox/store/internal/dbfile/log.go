@@ -1,6 +1,3 @@
-// Package dbfile reads Pebble's logs and tables directly, for the cases in which
-// Pebble's own reading would trust too much or give up too soon. It never writes,
-// and imports nothing of Lyra's.
 package dbfile
 
 import (
@@ -27,10 +24,7 @@ const (
 	typeAt   = 6
 )
 
-var (
-	headerLens = [...]int{MinHeaderLen, numberedHeaderLen, maxHeaderLen}
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-)
+var headerLens = [...]int{MinHeaderLen, numberedHeaderLen, maxHeaderLen}
 
 // Log is the contents of one write-ahead log file, and the number in its name.
 type Log struct {
@@ -59,8 +53,7 @@ func (l Log) chunkAt(offset int) (c chunk, ok bool) {
 	if end > len(block) || c.numbered && binary.LittleEndian.Uint32(block[MinHeaderLen:]) != uint32(l.Number) {
 		return c, false
 	}
-	sum := crc32.Checksum(block[typeAt:end], castagnoli)
-	if binary.LittleEndian.Uint32(block) != (sum>>15|sum<<17)+0xa282ead8 { // LevelDB's mask
+	if !checksumIs(block, crc32.Checksum(block[typeAt:end], castagnoli)) {
 		return c, false
 	}
 	c.payload, c.first, c.last = block[headerLen:end], position <= 1, position == 0 || position == 3
