@@ -344,3 +344,12 @@ func TestExchangeFollowsChangesFromAnotherAgent(t *testing.T) {
 		t.Errorf("after the deletion: %v", err)
 	}
 }
+
+func TestExchangeStopsAMessageAtTheConfiguredHopLimit(t *testing.T) {
+	g := newExchangeRig(t, Config{MaxHops: 3})
+	g.create("x", exchangeFrom("in", "in"))
+	g.fill("in", 1)
+	if hops := g.pop(tooManyHops).Headers.Get(hopsHeader); hops != "3" {
+		t.Errorf("it made %s hops", hops)
+	}
+}
