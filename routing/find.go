@@ -27,7 +27,7 @@ func (s *Session) source(right access.Right, name string) (handle.Mailbox, error
 
 // checkSource refuses the system's own mailboxes, such as outboxes, to everyone.
 func (s *Session) checkSource(right access.Right, name string) error {
-	if mailbox.IsSystem(name) && name != mailbox.Default && name != mailbox.Undeliverable {
+	if mailbox.IsReserved(name) && name != mailbox.Undeliverable {
 		return errSystem(name)
 	}
 	return s.user.Check(right, name)

@@ -61,7 +61,7 @@ func (p Pipeline) Put(put Put, done func(Receipt, error)) {
 		done(Receipt{}, err)
 		return
 	}
-	if mailbox.IsSystem(put.Mailbox) && put.Mailbox != mailbox.Default {
+	if mailbox.IsReserved(put.Mailbox) {
 		p.command(put, done)
 		return
 	}

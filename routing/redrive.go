@@ -82,7 +82,7 @@ func (s *Session) redriveTarget(ctx context.Context, name string) ([]destination
 	if name == "" {
 		return nil, mailbox.ErrInvalid.With("the message has no %s header", mailbox.OriginHeader)
 	}
-	if mailbox.IsSystem(name) && name != mailbox.Default {
+	if mailbox.IsReserved(name) {
 		return nil, errSystem(name)
 	}
 	if err := s.user.Check(access.Put, name); err != nil {
