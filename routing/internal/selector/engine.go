@@ -45,7 +45,7 @@ func (e *Engine) Run(s *Selector, m *mailbox.Message) (verdict *Verdict, err err
 	}
 	own := *m
 	c := &call{runtime: e.runtime, original: m, verdict: Verdict{Message: &own}, watchdog: watch(e.runtime)}
-	defer c.watchdog.dismiss()
+	defer c.watchdog.stop()
 	if _, err := e.call(goja.Undefined(), function, e.runtime.ToValue(c)); err != nil {
 		return nil, explain(err)
 	}

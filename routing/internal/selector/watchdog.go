@@ -13,19 +13,19 @@ const (
 	tick      = timeLimit / 10
 )
 
-// watchdog interrupts a selector that runs too long. That sends a message
-// another way, so it must not happen because the machine was busy: the selector
-// is charged for its own thread's time, and for little of any one gap.
+// watchdog interrupts a selector that runs too long. An interrupt changes where a
+// message goes, so a busy machine must not cause one: the selector is charged only
+// for its own thread's time, and for a bounded part of any one gap between checks.
 type watchdog struct {
 	mu      sync.Mutex
-	engine  *goja.Runtime // nil once dismissed
+	engine  *goja.Runtime // nil once stopped
 	timer   *time.Timer
 	clock   func() time.Duration
 	reading time.Duration
 	left    time.Duration
 }
 
-// watch ties the calling goroutine to its thread, until it calls dismiss.
+// watch ties the calling goroutine to its thread, until it calls stop.
 func watch(engine *goja.Runtime) *watchdog {
 	runtime.LockOSThread()
 	w := &watchdog{engine: engine, clock: threadClock()}
@@ -64,7 +64,7 @@ func (w *watchdog) allow(d time.Duration) (before time.Duration) {
 	return before
 }
 
-func (w *watchdog) dismiss() {
+func (w *watchdog) stop() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.timer.Stop()
