@@ -5,12 +5,24 @@ linters:
     - bodyclose
     - depguard
     - errorlint
+    - forbidigo
     - misspell
     - nolintlint
     - revive
     - unconvert
     - unparam
+  exclusions:
+    rules:
+      - linters: [forbidigo]
+        path-except: ^routing/([^/]+|internal/(exchange|bindings|backpressure)/.+)\.go$
   settings:
+    # Where the exclusion above leaves it on, a mailbox may live anywhere.
+    forbidigo:
+      forbid:
+        - pattern: ^actors\.Mailbox$
+          msg: hold a handle.Mailbox
+        - pattern: \.registry\.(Lookup|Owner|All)$
+          msg: find mailboxes through handle.Finder
     revive:
       rules:
         - name: exported
