@@ -5,7 +5,6 @@ import (
 	"log"
 	"log/slog"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
 	"strings"
@@ -22,13 +21,14 @@ import (
 func (n *Node) startGossip() (*memberlist.Memberlist, error) {
 	logger := log.New(memberlistLog{n.config.Log, n.warnings}, "", 0)
 	host, port := n.config.Gossip.Addr().String(), int(n.config.Gossip.Port())
-	sockets, err := memberlist.NewNetTransport(&memberlist.NetTransportConfig{BindAddrs: []string{host}, BindPort: port, Logger: logger})
+	plain, err := memberlist.NewNetTransport(&memberlist.NetTransportConfig{BindAddrs: []string{host}, BindPort: port, Logger: logger})
 	if err != nil {
 		return nil, errListen("cluster-port", n.config.Gossip, err)
 	}
+	sockets := newGossipSockets(plain, n.config.Gossip.Addr())
 	config := memberlist.DefaultLANConfig()
 	config.Name = memberName(n.self)
-	config.Transport = gossipSockets{sockets, n.config.Gossip.Addr()}
+	config.Transport = sockets
 	config.BindAddr, config.BindPort, config.AdvertiseAddr, config.AdvertisePort = host, port, host, port
 	config.SecretKey = n.keys.gossip
 	config.TCPTimeout = joinTimeout
@@ -71,16 +71,6 @@ func (s *memberSet) all() []wire.Member {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Collect(maps.Keys(s.runs))
-}
-
-// gossipSockets dials from the advertised address.
-type gossipSockets struct {
-	*memberlist.NetTransport
-	source netip.Addr
-}
-
-func (g gossipSockets) DialAddressTimeout(to memberlist.Address, timeout time.Duration) (net.Conn, error) {
-	return dialerFrom(g.source, timeout).Dial("tcp", to.Addr)
 }
 
 // memberlistLog passes on the library's lines. What matters of them is logged

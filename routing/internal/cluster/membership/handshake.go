@@ -16,6 +16,7 @@ import (
 type peerTLS struct {
 	credentials.TransportCredentials // for the client's side
 	server                           credentials.TransportCredentials
+	handshakes                       *connLimit
 	warnings                         *throttle.Log
 	serveStream                      func(net.Conn)
 }
@@ -23,11 +24,13 @@ type peerTLS struct {
 func newPeerTLS(k keys, warnings *throttle.Log, serveStream func(net.Conn)) peerTLS {
 	server := k.tls.Clone()
 	server.NextProtos = []string{streamProtocol} // gRPC adds its own
-	return peerTLS{credentials.NewTLS(k.tls), credentials.NewTLS(server), warnings, serveStream}
+	return peerTLS{credentials.NewTLS(k.tls), credentials.NewTLS(server), new(connLimit), warnings, serveStream}
 }
 
 func (p peerTLS) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	p.handshakes.admit(raw)
 	conn, info, err := p.server.ServerHandshake(raw)
+	p.handshakes.release(raw)
 	if err != nil && !errors.Is(err, io.EOF) { // A port check says nothing, and leaves.
 		p.warnings.Warn("refused a connection to the peer port: it did not show this cluster's key",
 			"from", raw.RemoteAddr().String(), "error", err)

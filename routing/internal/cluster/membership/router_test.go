@@ -2,6 +2,7 @@ package membership
 
 import (
 	"log/slog"
+	"strings"
 	"testing"
 	"time"
 
@@ -70,4 +71,42 @@ func TestARestoredAgentIsWelcomeThoughItsBootIsLower(t *testing.T) {
 	hear(restored)
 	n.tick()
 	want("in the end", restored, Alive)
+}
+
+func TestOnlyShipmentsAreTakenFromATwin(t *testing.T) {
+	current, twin, ended := wire.Member{Identity: "other", Boot: 9}, wire.Member{Identity: "other", Boot: 5}, wire.Member{Identity: "other", Boot: 1}
+	n, handler := offline(t, quiet)
+	n.running.set(twin, true)
+	n.memberChanged(current, true)
+
+	n.receive(&wire.Envelope{From: twin, Update: &wire.Update{Leaving: true}})
+	n.receive(&wire.Envelope{From: twin, Result: &wire.Result{}})
+	n.receive(&wire.Envelope{From: ended, Shipment: &wire.Shipment{}})
+	n.receive(&wire.Envelope{From: twin, Shipment: &wire.Shipment{}})
+	if got := handler.received; len(got) != 1 || got[0].From != twin || got[0].Shipment == nil {
+		t.Errorf("the handler got %+v", got)
+	}
+	l, _ := n.peers.linkTo(twin)
+	if p := n.Peer("other"); p.Member != current || p.State != Alive || !n.peers.uses(l) {
+		t.Errorf("the agent is %+v, and the twin's link is %q", p, l)
+	}
+	if n.memberChanged(twin, false); n.peers.uses(l) {
+		t.Error("the twin's link outlives it")
+	}
+}
+
+func TestUnreadableEnvelopesAreLoggedAtABoundedRate(t *testing.T) {
+	var log strings.Builder
+	n, _ := offline(t, slog.New(slog.NewTextHandler(&log, nil)))
+	const rounds = 100
+	for range rounds {
+		if n.decode([]byte("junk")) != nil || n.decode(wire.Encode(&wire.Envelope{From: wire.Member{Name: "later"}})) != nil {
+			t.Fatal("an envelope was passed on")
+		}
+	}
+	for _, want := range []string{"cannot read", `does not know" from=later`} {
+		if lines := strings.Count(log.String(), want); lines == 0 || lines > rounds/10 {
+			t.Errorf("%d lines say %q", lines, want)
+		}
+	}
 }
