@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 
+	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
@@ -20,10 +21,6 @@ func (b batch) transit() mailbox.Transit {
 	return mailbox.Transit{}
 }
 
-// streamOf is the part of an ID that names the outbox. An agent that is restored
-// from a backup has a new tag, so it can never reuse a position.
-func streamOf(id mailbox.ID) string { return string(id[:10]) }
-
 // messages returns copies, as they were before the outbox.
 func (b batch) messages() []*mailbox.Message {
 	messages := make([]*mailbox.Message, len(b))
@@ -33,6 +30,11 @@ func (b batch) messages() []*mailbox.Message {
 		messages[i] = &m
 	}
 	return messages
+}
+
+// putOf returns the put that a batch was, before the outbox.
+func putOf(messages []*mailbox.Message, t mailbox.Transit) actors.Put {
+	return actors.Put{Messages: messages, SkipDuplicates: !t.RefuseDuplicates, IdempotencyKey: t.IdempotencyKey}
 }
 
 // appendBatch writes a batch's position as a varint, then each message as a
@@ -54,26 +56,27 @@ type arrival struct {
 	transit  mailbox.Transit
 }
 
-var errMalformed = errors.New("malformed shipment")
+var errTruncated = errors.New("it is cut short")
 
+// parseBatches reads what appendBatch wrote. With an error, it returns the batches before the one that it cannot read.
 func parseBatches(data []byte) (arrivals []arrival, err error) {
 	var messages []*mailbox.Message
 	for len(data) > 0 {
 		var a arrival
 		var n int
 		if a.position, n = binary.Uvarint(data); n <= 0 {
-			return nil, errMalformed
+			return arrivals, errTruncated
 		}
 		data = data[n:]
 		first := len(messages)
 		for len(messages)-first <= a.transit.Following {
 			if len(data) < 4 || int64(binary.BigEndian.Uint32(data)) > int64(len(data)-4) {
-				return nil, errMalformed
+				return arrivals, errTruncated
 			}
 			end := 4 + int(binary.BigEndian.Uint32(data))
 			m, err := store.ParseMessage(data[4:end:end])
 			if err != nil {
-				return nil, err
+				return arrivals, err
 			}
 			if m.Transit != nil {
 				a.transit, m.Transit = *m.Transit, nil

@@ -21,8 +21,9 @@ const (
 	// The time doubles with each time-out, so a link that is only slow gets through.
 	resultTimeout = 3 * time.Second
 	slowestRate   = 1 << 20
-	// A refused batch is tried again after a pause that grows from this to ten times this.
-	retryStep = 100 * time.Millisecond
+	// A refused batch is tried again after a pause that grows by steps.
+	retryStep     = 100 * time.Millisecond
+	maxRetrySteps = 10
 )
 
 // courier empties the outboxes for one other agent.
@@ -187,15 +188,37 @@ func (k *courier) work() {
 		}
 		switch batches, err := o.read(k.ctx, limit); {
 		case err != nil:
-			k.retryLater(o)
+			k.retryLater(o, err)
 		case len(batches) == 0 && len(o.inFlight) == 0:
 			k.retire(o)
 		case len(batches) == 0:
 		case k.peer.State == membership.Unknown:
 			k.reroute(o, batches)
-		case len(o.inFlight) == 0 || streamOf(o.cursor) == streamOf(batches[0].last()): // streams keep no order between them
-			k.ship(o, batches)
+		default:
+			k.offer(o, batches)
 		}
+	}
+}
+
+// offer ships as many of an outbox's next batches as can go now. If it leaves
+// them for what is in flight, the result gives the outbox another turn.
+func (k *courier) offer(o *outbox, batches []batch) {
+	shippable, why := readable(k.peer, batches)
+	switch idle := len(o.inFlight) == 0; {
+	case len(shippable) == 0 && idle:
+		k.rewind(o)
+		k.refused(o, batches[0], why)
+	case len(shippable) == 0:
+	case o.streamOf(batches[0]) == o.stream:
+		k.ship(o, shippable)
+	case idle:
+		// Streams keep no order between them, and the receiver forgets old ones.
+		if err := k.syncRemovals(o); err != nil {
+			k.retryLater(o, err)
+			return
+		}
+		o.stream = o.streamOf(batches[0])
+		k.ship(o, shippable)
 	}
 }
 
@@ -210,7 +233,7 @@ func (k *courier) ship(o *outbox, batches []batch) {
 		}
 	}
 	s := &wire.Shipment{
-		Serial: f.serial, Mailbox: o.target, Stream: streamOf(batches[0].last()), After: o.cursor.Seq(),
+		Serial: f.serial, Mailbox: o.target, Stream: o.stream.name(), After: o.cursor.Seq(),
 		Batches: make([]byte, 0, f.bytes),
 	}
 	for _, b := range batches {
@@ -227,8 +250,11 @@ func (k *courier) ship(o *outbox, batches []batch) {
 	}
 }
 
-func (k *courier) retryLater(o *outbox) {
-	o.failures = min(o.failures+1, 10)
+// retryLater gives an outbox its next turn after a pause. It logs why once the pause is at its longest.
+func (k *courier) retryLater(o *outbox, why error) {
+	if o.failures = min(o.failures+1, maxRetrySteps); o.failures == maxRetrySteps {
+		k.warnings.Warn("an outbox is held up, and keeps trying", "agent", k.peer.Name, "mailbox", o.target, "reason", why)
+	}
 	pause := time.Duration(o.failures) * retryStep
 	o.retryAt = time.Now().Add(pause)
 	time.AfterFunc(pause, func() { k.schedule(o) })

@@ -41,6 +41,7 @@ func offline(t *testing.T) *Set {
 		Node: node, Directory: must(directory.Load(node, directory.NewCatalog(), sharedMap, disk, quiet)),
 		Registry: must(actors.Start(disk, mailbox.DefaultLimits(), quiet)), Limits: mailbox.DefaultLimits(), Log: quiet,
 	})
+	s.Find = func(name string) Destination { return s.Registry.Lookup(name) }
 	t.Cleanup(func() {
 		s.Close()
 		s.Registry.Close()

@@ -40,6 +40,17 @@ type outbox struct {
 	probing  bool
 	retryAt  time.Time
 	failures int
+	// stream is that of the latest shipment.
+	stream stream
+	// skipped is the end of the latest batch that left without being stored: see endStream.
+	skipped mailbox.ID
+	// removing is set while the removal of stored batches may not be on the disk.
+	removing bool
+}
+
+func newOutbox(m *actors.Mailbox, target string) *outbox {
+	skipped, _ := mailbox.ParseID(m.Settings().Metadata) // zero if there is none
+	return &outbox{mailbox: m, target: target, skipped: skipped}
 }
 
 // retire abandons an outbox that was found empty, if its route has gone.
@@ -66,7 +77,7 @@ func (o *outbox) read(ctx context.Context, limit int) (batches []batch, err erro
 	messages, err := o.mailbox.Peek(ctx, o.cursor, limit, nil)
 	for len(messages) > 0 && err == nil {
 		size := batch(messages).transit().Following + 1
-		if len(batches) > 0 && (size > len(messages) || streamOf(messages[0].ID) != streamOf(batches[0].last())) {
+		if len(batches) > 0 && (size > len(messages) || o.streamOf(messages[:size]) != o.streamOf(batches[0])) {
 			break
 		}
 		if size <= len(messages) {

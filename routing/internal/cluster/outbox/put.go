@@ -17,17 +17,50 @@ type Done func(ids []mailbox.ID, queued bool, err error)
 // of the agents that get the batch too. A move is answered as queued at once:
 // its old place is gone, so it cannot be handed back.
 func (s *Set) Put(to directory.Route, put actors.Put, copies string, stored func(), done Done) {
-	transit := mailbox.Transit{Following: len(put.Messages) - 1, RefuseDuplicates: !put.SkipDuplicates, Copies: copies}
+	transit := mailbox.Transit{
+		Following: len(put.Messages) - 1, RefuseDuplicates: !put.SkipDuplicates, Copies: copies, IdempotencyKey: put.IdempotencyKey,
+	}
+	put.IdempotencyKey = "" // It is for the final mailbox to judge.
 	if transit != (mailbox.Transit{}) {
 		first := *put.Messages[0]
 		first.Transit = &transit
 		put.Messages = append([]*mailbox.Message{&first}, put.Messages[1:]...)
 	}
+	if err := s.check(to, put.Messages, transit.IdempotencyKey); err != nil {
+		refuse(put, err, stored, done)
+		return
+	}
 	s.fill(to, put, to.Alive && len(put.Replaces) == 0, stored, done)
+}
+
+// check refuses a put that the other agent is sure to refuse, or cannot read.
+func (s *Set) check(to directory.Route, messages []*mailbox.Message, key string) error {
+	if key != "" {
+		if err := mailbox.CheckIdempotencyKey(key); err != nil {
+			return err
+		}
+	}
+	peer := s.Node.Peer(to.Agent)
+	for _, m := range messages {
+		if why := checkReadable(peer, m); why != nil {
+			return why
+		}
+	}
+	return nil
+}
+
+// refuse makes all the calls that the caller of Put waits for.
+func refuse(put actors.Put, why error, stored func(), done Done) {
+	if put.Submitted != nil {
+		put.Submitted()
+	}
+	stored()
+	done(nil, false, why)
 }
 
 // Queue stores messages in the outbox for a route, each as a batch of its own,
 // so that one which is refused takes no other with it. It answers them as queued.
+// One that the other agent cannot read ends in the undeliverable mailbox.
 func (s *Set) Queue(to directory.Route, messages []*mailbox.Message, done Done) {
 	s.fill(to, actors.Put{Messages: messages}, false, func() {}, done)
 }
@@ -36,11 +69,7 @@ func (s *Set) Queue(to directory.Route, messages []*mailbox.Message, done Done) 
 func (s *Set) fill(to directory.Route, put actors.Put, wait bool, stored func(), done Done) {
 	k, o, err := s.outboxFor(to)
 	if err != nil {
-		if put.Submitted != nil {
-			put.Submitted()
-		}
-		stored()
-		done(nil, false, err)
+		refuse(put, err, stored, done)
 		return
 	}
 	o.mailbox.Put(put, func(ids []mailbox.ID, err error) {
@@ -65,7 +94,7 @@ func (s *Set) outboxFor(to directory.Route) (*courier, *outbox, error) {
 		if err != nil {
 			return nil, nil, err
 		}
-		o = &outbox{mailbox: m, target: to.Mailbox}
+		o = newOutbox(m, to.Mailbox)
 		k.outboxes[to.Mailbox] = o
 	}
 	o.putting++

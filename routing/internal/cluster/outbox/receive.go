@@ -2,65 +2,68 @@ package outbox
 
 import (
 	"errors"
-	"sync/atomic"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/internal/cluster/wire"
+	"github.com/lyra-mq/lyra/routing/internal/countdown"
 )
 
 // Receive stores a shipment, and answers once all of it is synced or refused.
 // The mailbox stores each batch with its position, and takes none out of turn,
 // so a batch is stored once and in order however often it is sent.
 func (s *Set) Receive(from wire.Member, shipment *wire.Shipment) {
-	arrivals, err := parseBatches(shipment.Batches)
+	s.store(from.Identity, shipment, func(r *wire.Result) { s.Node.Reply(from, &wire.Envelope{Result: r}) })
+}
+
+func (s *Set) store(sender string, shipment *wire.Shipment, answer func(*wire.Result)) {
+	name := s.Node.Self().Name
 	m := s.Find(shipment.Mailbox)
-	if m == nil || mailbox.IsSystem(shipment.Mailbox) && shipment.Mailbox != mailbox.Default {
-		err = mailbox.ErrNoMailbox.With("%q is not declared on agent %q", shipment.Mailbox, s.Node.Self().Name)
-	}
-	in := &incoming{set: s, from: from, serial: shipment.Serial}
-	if err != nil {
-		in.outcomes = []outcome{{err: err}}
-		in.answer()
+	if m == nil || mailbox.IsReserved(shipment.Mailbox) {
+		answer(&wire.Result{Serial: shipment.Serial, Refusal: mailbox.ErrNoMailbox.With("%q is not declared on agent %q", shipment.Mailbox, name)})
 		return
 	}
+	arrivals, err := parseBatches(shipment.Batches)
+	outcomes := make([]outcome, len(arrivals), len(arrivals)+1)
+	if err != nil { // Sending it again would not help, so the refusal is final.
+		outcomes = append(outcomes, outcome{err: mailbox.ErrInvalid.With("agent %q cannot read the message, which may need a later release: %v", name, err)})
+	}
+	finishOne := countdown.New(len(arrivals)+1, func() { // the puts, and this call
+		r := resultOf(shipment.Serial, outcomes)
+		s.received.Add(uint64(len(r.IDs) / idLen))
+		answer(r)
+	})
+	defer finishOne()
 
-	in.outcomes = make([]outcome, len(arrivals))
-	in.missing.Store(int64(len(arrivals)))
 	after := shipment.After
 	for i, a := range arrivals {
+		size := len(a.messages)
 		done := func(ids []mailbox.ID, err error) {
-			if in.outcomes[i] = (outcome{ids, err}); in.missing.Add(-1) == 0 {
-				in.answer()
-			}
+			outcomes[i] = outcome{size, ids, err}
+			finishOne()
 		}
-		if _, err := s.Limits.CheckBatch(a.messages); err != nil { // this agent's may be lower
+		if _, err := s.Limits.CheckBatch(a.messages); err != nil { // This agent's may be lower.
 			done(nil, err)
 		} else {
-			from := &actors.Position{Stream: shipment.Stream, After: after, Last: a.position}
-			m.Put(actors.Put{Messages: a.messages, SkipDuplicates: !a.transit.RefuseDuplicates, From: from}, done)
+			put := putOf(a.messages, a.transit)
+			put.Sender, put.From = sender, &actors.Position{Stream: shipment.Stream, After: after, Last: a.position}
+			m.Put(put, done)
 		}
 		after = a.position
 	}
 }
 
-// incoming is a shipment that is being stored.
-type incoming struct {
-	set      *Set
-	from     wire.Member
-	serial   uint64
-	outcomes []outcome
-	missing  atomic.Int64
-}
-
+// outcome is what became of one batch of a shipment.
 type outcome struct {
-	ids []mailbox.ID
-	err error
+	messages int
+	ids      []mailbox.ID
+	err      error
 }
 
-func (in *incoming) answer() {
-	r := &wire.Result{Serial: in.serial, IDs: make([]byte, 0, len(in.outcomes)*len(mailbox.ID{}))}
-	for _, o := range in.outcomes {
+// resultOf reports the outcomes up to the first refusal.
+func resultOf(serial uint64, outcomes []outcome) *wire.Result {
+	r := &wire.Result{Serial: serial, IDs: make([]byte, 0, len(outcomes)*idLen)}
+	for i, o := range outcomes {
 		if errors.Is(o.err, actors.ErrStoredBefore) {
 			r.Fresh = append(r.Fresh, 0)
 			continue
@@ -75,7 +78,12 @@ func (in *incoming) answer() {
 		for _, id := range o.ids {
 			r.IDs = append(r.IDs, id[:]...)
 		}
+		if len(o.ids) != o.messages {
+			if r.Counts == nil {
+				r.Counts = map[int]int{}
+			}
+			r.Counts[i] = len(o.ids)
+		}
 	}
-	in.set.received.Add(uint64(len(r.IDs) / len(mailbox.ID{})))
-	in.set.Node.Reply(in.from, &wire.Envelope{Result: r})
+	return r
 }

@@ -16,7 +16,8 @@ func (k *courier) reroute(o *outbox, batches []batch) {
 	defer k.schedule(o)
 	for _, b := range batches {
 		copies := strings.Fields(b.transit().Copies)
-		put := actors.Put{Messages: b.messages(), SkipDuplicates: !b.transit().RefuseDuplicates, Replaces: b}
+		put := putOf(b.messages(), b.transit())
+		put.Replaces = b
 		var why error = mailbox.ErrNoMailbox.With("its agent was forgotten, and no other has %q without a copy", o.target)
 		if m := k.Find(o.target); m != nil && !slices.Contains(copies, k.Node.Self().Identity) {
 			why = k.move(o, b, func(done func([]mailbox.ID, error)) { m.Put(put, done) })
@@ -43,6 +44,9 @@ func (s *Set) bestRoute(name string, except []string) (best directory.Route, fou
 // move waits for a put that replaces an outbox's first batch, however long it
 // takes: a move with an unknown outcome could be made twice.
 func (k *courier) move(o *outbox, b batch, put func(done func([]mailbox.ID, error))) error {
+	if err := k.endStream(o, b); err != nil {
+		return err
+	}
 	_, err := actors.Await(context.Background(), put)
 	if err == nil {
 		o.mailbox.RemoveThrough(b.last(), nil)
@@ -61,7 +65,7 @@ func (k *courier) moveToUndeliverable(o *outbox, b batch, why error) bool {
 		k.Registry.Lookup(mailbox.Undeliverable).Put(actors.Put{Messages: letters, Replaces: b}, done)
 	})
 	if err != nil {
-		k.retryLater(o)
+		k.retryLater(o, err)
 		return false
 	}
 	k.warnings.Warn("messages for another agent were moved to "+mailbox.Undeliverable, "mailbox", o.target, "reason", why)

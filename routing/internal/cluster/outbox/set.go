@@ -102,7 +102,7 @@ func (s *Set) Resume() {
 			k.mu.Lock()
 			// A courier that has begun may have rerouted to this outbox, and even retired it.
 			if k.outboxes[target] == nil && !m.Gone() {
-				k.outboxes[target] = &outbox{mailbox: m, target: target}
+				k.outboxes[target] = newOutbox(m, target)
 				k.enqueue(k.outboxes[target])
 			}
 			k.mu.Unlock()

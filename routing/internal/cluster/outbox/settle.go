@@ -40,6 +40,8 @@ func (k *courier) isNewest(o *outbox, id mailbox.ID) bool {
 	return o.newest == id
 }
 
+const idLen = len(mailbox.ID{})
+
 // confirm answers the producers of batches that the other agent has on its disk.
 func (k *courier) confirm(o *outbox, stored []batch, r *wire.Result) {
 	last := stored[len(stored)-1].last()
@@ -50,15 +52,16 @@ func (k *courier) confirm(o *outbox, stored []batch, r *wire.Result) {
 		if len(waiters) > 0 && waiters[0].last() == b.last().Seq() {
 			w, waiters = waiters[0], waiters[1:]
 		}
-		fresh := r.Fresh[i] == 1 && len(packed) >= len(b)*len(mailbox.ID{})
-		for j := 0; fresh && j < len(b); j++ {
-			if w.done != nil {
-				w.ids[j] = mailbox.ID(packed)
-			}
-			packed = packed[len(mailbox.ID{}):]
+		count, differs := r.Counts[i]
+		if !differs {
+			count = len(b)
+		}
+		var ids []byte
+		if r.Fresh[i] == 1 && count > 0 && count <= len(packed)/idLen {
+			ids, packed = packed[:count*idLen], packed[count*idLen:]
 		}
 		if w.done != nil {
-			w.done(w.ids, !fresh, nil)
+			w.answer(ids)
 		}
 	}
 	for _, w := range waiters { // none, unless a message could not be read
@@ -66,14 +69,17 @@ func (k *courier) confirm(o *outbox, stored []batch, r *wire.Result) {
 	}
 	// If a crash undoes this, the batches are sent again and found stored.
 	o.mailbox.RemoveThrough(last, nil)
-	o.probing, o.failures = false, 0
+	o.removing, o.probing, o.failures = true, false, 0
 }
 
-// refused deals with the first batch of an outbox. It waits for the disk: were a
+// refused hands back, moves or retries the first batch of an outbox. It waits for the disk: were a
 // crash to bring the batch back after later ones, it would pass for stored.
 func (k *courier) refused(o *outbox, b batch, why *mailbox.Error) {
-	if why == nil || why.Code == mailbox.ErrUnavailable {
-		k.retryLater(o)
+	if why == nil {
+		why = mailbox.ErrUnavailable.With("the other agent gave no reason")
+	}
+	if why.Code == mailbox.ErrUnavailable {
+		k.retryLater(o, why)
 		return
 	}
 	if waiters := k.waitersThrough(o, b.last()); len(waiters) > 0 {
@@ -93,10 +99,10 @@ func (k *courier) refused(o *outbox, b batch, why *mailbox.Error) {
 		if len(b) > 1 && int64(len(b)) > why.Max { // it would not fit an empty mailbox
 			k.moveToUndeliverable(o, b, why)
 		} else {
-			k.retryLater(o)
+			k.retryLater(o, why)
 		}
 	default:
-		k.retryLater(o)
+		k.retryLater(o, why)
 	}
 }
 

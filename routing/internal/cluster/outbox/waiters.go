@@ -19,6 +19,20 @@ type waiter struct {
 
 func (w waiter) last() uint64 { return w.ids[len(w.ids)-1].Seq() }
 
+// answer confirms the batch with the other agent's packed IDs. Without any, as for
+// a batch that was stored before, the answer is queued.
+func (w waiter) answer(packed []byte) {
+	if len(packed) == 0 {
+		w.done(w.ids, true, nil)
+		return
+	}
+	ids := w.ids[:0]
+	for id := range slices.Chunk(packed, idLen) {
+		ids = append(ids, mailbox.ID(id))
+	}
+	w.done(ids, false, nil)
+}
+
 // releaseWaiters answers as queued those whose time is up, or all.
 func (k *courier) releaseWaiters(all bool) {
 	var released []waiter

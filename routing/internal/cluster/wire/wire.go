@@ -142,6 +142,9 @@ type Result struct {
 	// Fresh has an item for each of the batches at the start that are stored: 1 if
 	// that happened now, 0 if before. IDs has 16 bytes for each message stored now.
 	Fresh, IDs []byte
+	// Counts has, by a batch's index, its number of IDs where that is not its number
+	// of messages: a batch that repeats an idempotency key gets the first one's IDs.
+	Counts map[int]int `msgpack:",omitempty"`
 	// Refusal is why the next batch is not stored, if there is a next.
 	Refusal *mailbox.Error `msgpack:",omitempty"`
 }
