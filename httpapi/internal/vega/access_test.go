@@ -87,7 +87,7 @@ func TestEveryRouteChecksRights(t *testing.T) {
 		switch r.Method + " " + r.Path {
 		case "GET /agents":
 			g.Want(200, r.Method, r.Path, "", as("stranger")...)
-		case "GET /mailbox":
+		case "GET /mailbox", "GET /mailboxes":
 			list := g.Want(200, r.Method, r.Path+"?system=1&sum=1", "", as("stranger")...).Body
 			if !strings.HasPrefix(list, `{"mailboxes":[],"total":0,"sum":{"ready":0,`) {
 				t.Errorf("a stranger sees %s", list)

@@ -69,7 +69,7 @@ func TestMsgpack(t *testing.T) {
 	}
 
 	s.Want(200, "PUT", "/mailbox/m", "\x92"+old+old, "Content-Type", msgpackType)
-	const inJSON = `"headers":{"n":18446744073709551615},"deliveries":1,"timestamp":"2020-09-13T12:26:40Z","body":"aGk="}`
+	const inJSON = `"headers":{"n":18446744073709551615},"deliveries":1,"timestamp":"2020-09-13T12:26:40Z","body":"aGk=",`
 	if got := s.Want(200, "GET", "/mailbox/m", "").Body; !strings.Contains(got, inJSON) {
 		t.Errorf("in JSON: %s", got)
 	}

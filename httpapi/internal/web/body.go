@@ -109,7 +109,11 @@ func unreadable(err error) error {
 	return mailbox.ErrInvalid.With("cannot read the request's body: %v", err)
 }
 
+// reserve waits for memory for a large body. Routes without a Session read only small ones.
 func (c *Call) reserve(bytes int) (err error) {
+	if bytes <= routing.SmallRequest {
+		return nil
+	}
 	c.unreserve, err = c.Session.Reserve(c.UntilStop(), bytes)
 	return err
 }
