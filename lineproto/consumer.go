@@ -134,12 +134,12 @@ func (k *consumer) notify(notice string) {
 
 // lease is what is needed to settle a delivery.
 type lease struct {
-	id       mailbox.ID
-	delivery int
+	id    mailbox.ID
+	token uint64
 }
 
 func (l lease) settlement(verb mailbox.Verb) mailbox.Settlement {
-	return mailbox.Settlement{ID: l.id, Verb: verb, Delivery: l.delivery}
+	return mailbox.Settlement{ID: l.id, Verb: verb, Token: l.token}
 }
 
 // held is the messages that a consumer with --manual-ack has been sent, by the
@@ -159,7 +159,7 @@ func (h *held) add(deliveries []mailbox.Delivery) {
 			continue // it comes again once it is fetched
 		}
 		// The clone lets go of the line that the label was read in.
-		label, l := strings.Clone(labelOf(d)), lease{d.ID, d.Deliveries}
+		label, l := strings.Clone(labelOf(d)), lease{d.ID, d.Token}
 		first, taken := h.oldest[label]
 		switch {
 		case !taken:

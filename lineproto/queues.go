@@ -3,7 +3,6 @@ package lineproto
 import (
 	"cmp"
 	"errors"
-	"slices"
 	"strings"
 	"time"
 
@@ -40,7 +39,11 @@ func (c *connection) addConsumer(r request, a consumeArguments, old *consumer, a
 	s := c.server
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	rebound, reset, err := c.prepareQueue(a)
+	rebound, err := c.bind(a.queue, a.events)
+	if err != nil {
+		return err
+	}
+	reset, err := c.setDeleteUnused(a.queue, a.deleteUnused)
 	if err != nil {
 		return err
 	}
@@ -63,46 +66,6 @@ func (c *connection) addConsumer(r request, a consumeArguments, old *consumer, a
 	return nil
 }
 
-// prepareQueue brings a queue in line with the arguments of a consume, and reports
-// whether that changed its events, and its delete-when-unused setting.
-func (c *connection) prepareQueue(a consumeArguments) (rebound, reset bool, err error) {
-	if refusal := c.session.Check(access.Take, a.queue); refusal != nil {
-		return false, false, c.checkUnchanged(a, refusal)
-	}
-	if rebound, err = c.bind(a.queue, a.events); err == nil {
-		reset, err = c.setDeleteUnused(a.queue, a.deleteUnused)
-	}
-	return rebound, reset, err
-}
-
-// checkUnchanged checks the consume of a user who may not manage the queue. It may
-// repeat what is so already, as a client does after an update. Arguments that would
-// change the queue get the refusal.
-func (c *connection) checkUnchanged(a consumeArguments, refusal error) error {
-	if err := c.session.Check(access.Consume, a.queue); err != nil {
-		return err
-	}
-	stats, err := c.session.Stats(a.queue)
-	if err != nil {
-		return err
-	}
-	bound, _, err := c.session.Bindings(a.queue)
-	if err != nil {
-		return err
-	}
-	wanted := slices.Concat(a.events.With, a.events.Add)
-	if !a.events.Replace {
-		wanted = append(wanted, bound...)
-	}
-	slices.Sort(wanted)
-	if !slices.Equal(slices.Compact(wanted), bound) || a.deleteUnused != nil && !sameDuration(a.deleteUnused, stats.Settings.DeleteWhenUnused) {
-		return refusal
-	}
-	return nil
-}
-
-func sameDuration(a, b *time.Duration) bool { return a == b || a != nil && b != nil && *a == *b }
-
 // bind makes a queue if it is missing, and changes its events.
 func (c *connection) bind(queue string, change routing.Rebinding) (changed bool, err error) {
 	if err := c.session.CheckRebinding(queue, change); err != nil {
@@ -114,9 +77,14 @@ func (c *connection) bind(queue string, change routing.Rebinding) (changed bool,
 	return c.pipeline.Rebind(queue, change)
 }
 
+// setDeleteUnused applies a consume's flag, or its absence. A user who may consume
+// but not manage the queue cannot clear the setting, and need not repeat it.
 func (c *connection) setDeleteUnused(queue string, after *time.Duration) (changed bool, err error) {
+	if after == nil && c.session.Check(access.Take, queue) != nil {
+		return false, nil
+	}
 	stats, err := c.session.Stats(queue)
-	if err != nil || sameDuration(stats.Settings.DeleteWhenUnused, after) {
+	if old := stats.Settings.DeleteWhenUnused; err != nil || old == after || old != nil && after != nil && *old == *after {
 		return false, err
 	}
 	return true, c.pipeline.Configure(queue, func(s *mailbox.Settings) error {

@@ -163,6 +163,6 @@ func (p batch) written(err error) {
 		return // after an error, the disconnect rejects them
 	}
 	for _, d := range p.Deliveries {
-		p.consumer.connection.pipeline.Settle(lease{d.ID, d.Deliveries}.settlement(mailbox.Ack), nil)
+		p.consumer.connection.pipeline.Settle(lease{d.ID, d.Token}.settlement(mailbox.Ack), nil)
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -30,6 +31,8 @@ const (
 	defaultAddress = "127.0.0.1:8475"
 	firstRedial    = 20 * time.Millisecond
 	lastRedial     = 2 * time.Second
+	// redialsPerLogLine makes an outage log about one line a minute.
+	redialsPerLogLine = 30
 )
 
 // Options say how to connect. The zero value suits an agent without users or TLS.
@@ -39,12 +42,16 @@ type Options struct {
 	TLS *tls.Config
 	// CAFile turns TLS on, and names a PEM file of the only authorities to trust.
 	CAFile string
+	// Logger is told what no call returns: handlers' errors, acks that failed, and
+	// lost connections. If it is nil, only panics are logged, to [slog.Default].
+	Logger *slog.Logger
 }
 
 // Client is a connection to an agent that reconnects by itself.
 type Client struct {
 	address string
 	options Options
+	log     *slog.Logger // never nil
 	// ctx ends at Close.
 	ctx         context.Context
 	cancel      context.CancelFunc
@@ -68,6 +75,7 @@ type state struct {
 // matter once it has returned.
 func Dial(ctx context.Context, address string, options Options) (*Client, error) {
 	c := &Client{address: cmp.Or(address, defaultAddress), options: options, ephemeral: map[string]map[string]bool{}}
+	c.log = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	var err error
 	if c.options.TLS, err = tlsConfig(c.address, options); err != nil {
 		return nil, err
@@ -128,6 +136,7 @@ func (c *Client) maintain(conn *connection) {
 		case <-conn.ctx.Done():
 		}
 		c.setState(nil, context.Cause(conn.ctx))
+		c.log.Warn("lyra: lost the connection", "address", c.address, "error", context.Cause(conn.ctx))
 		conn.close()
 		conn = c.redial()
 	}
@@ -140,9 +149,13 @@ func (c *Client) redial() *connection {
 		if err == nil {
 			c.restore(conn)
 			c.setState(conn, nil)
+			c.log.Info("lyra: reconnected", "address", c.address)
 			return conn
 		}
 		c.setState(nil, err)
+		if attempt%redialsPerLogLine == 1 && c.ctx.Err() == nil {
+			c.log.Warn("lyra: cannot reconnect yet", "address", c.address, "attempt", attempt, "error", err)
+		}
 	}
 	return nil
 }
@@ -203,10 +216,15 @@ func (c *Client) once(ctx context.Context, t wire.Type, f *wire.Fields) (reply, 
 
 // retry makes a request that can be repeated, until the agent has answered it.
 func (c *Client) retry(ctx context.Context, t wire.Type, f *wire.Fields) error {
+	_, err := c.retryForReply(ctx, t, f)
+	return err
+}
+
+func (c *Client) retryForReply(ctx context.Context, t wire.Type, f *wire.Fields) (reply, error) {
 	for attempt := 1; ; attempt++ {
-		_, err := c.once(ctx, t, f)
+		r, err := c.once(ctx, t, f)
 		if !isTransient(err) || !sleep(ctx, backoff(firstRedial, lastRedial, attempt)) {
-			return withContext(ctx, err)
+			return r, withContext(ctx, err)
 		}
 	}
 }

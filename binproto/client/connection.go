@@ -40,6 +40,8 @@ type connection struct {
 	cancel  context.CancelCauseFunc
 	reading sync.WaitGroup
 	replies replies
+	// features is what the agent can do. It does not change after the login.
+	features []wire.Feature
 
 	mu     sync.Mutex
 	lastID uint32
@@ -57,11 +59,18 @@ type call struct {
 type reply struct {
 	ids      []string
 	messages []mailbox.Delivery
+	features []wire.Feature
+	// outcomes has an entry for each message of a batch, unless all succeeded.
+	outcomes []error
+	redriven Redriven
 	more     bool
 	err      error
 }
 
-var idleCalls = sync.Pool{New: func() any { return &call{replies: make(chan reply, 1)} }}
+// newCall returns a call that has one reply.
+func newCall() *call { return &call{replies: make(chan reply, 1)} }
+
+var idleCalls = sync.Pool{New: func() any { return newCall() }}
 
 func connect(ctx context.Context, address string, options Options) (*connection, error) {
 	ctx, cancel := context.WithTimeout(ctx, replyTimeout)
@@ -100,6 +109,14 @@ func (c *connection) logIn(ctx context.Context, options Options) error {
 	c.out = wire.NewWriter(stream, func(error) { c.mux.Close() })
 	c.reading.Go(func() { c.end(c.read(stream)) })
 	_, err = c.call(ctx, wire.Login, &wire.Fields{Has: wire.User | wire.Password, User: options.User, Password: options.Password})
+	if err != nil {
+		return err
+	}
+	hello, err := c.call(ctx, wire.Hello, &wire.Fields{})
+	if errors.Is(err, ErrInvalid) { // The agent is older than this request.
+		return nil
+	}
+	c.features = hello.features
 	return err
 }
 
@@ -123,7 +140,8 @@ func (c *connection) closeGracefully() {
 var unlimited = mailbox.Limits{MessageBytes: math.MaxInt32 / 2, HeaderBytes: math.MaxInt32 / 4, BatchMessages: math.MaxInt32}
 
 func (c *connection) read(stream io.Reader) error {
-	const keys = wire.MessageIDs | wire.Messages | wire.Topics | wire.Code | wire.Error
+	const keys = wire.MessageIDs | wire.Messages | wire.Topics | wire.Code | wire.Error |
+		wire.Features | wire.Codes | wire.Errors | wire.Moved | wire.Left | wire.Reason
 	in := bufio.NewReaderSize(stream, 32<<10)
 	decoder := wire.Decoder{Limits: unlimited, Lenient: true}
 	var f wire.Fields
@@ -132,7 +150,7 @@ func (c *connection) read(stream io.Reader) error {
 		if err != nil {
 			return err
 		}
-		if h.Type < wire.Done || h.Length > math.MaxInt32 {
+		if h.Type < wire.Done || h.Type > wire.Deliver || h.Length > math.MaxInt32 {
 			return fmt.Errorf("unexpected reply of type %d", h.Type)
 		}
 		if err := decoder.ReadLength(in, int(h.Length)); err != nil {
@@ -141,14 +159,28 @@ func (c *connection) read(stream io.Reader) error {
 		if err := decoder.Decode(&f, keys); err != nil {
 			return err
 		}
-		r := reply{ids: f.IDTexts, messages: f.Messages, more: h.Type == wire.Deliver}
-		if h.Type == wire.Failed {
-			r.err = refused(f.Code, f.Error)
-		}
-		if err := c.dispatch(h.ID, r); err != nil {
+		if err := c.dispatch(h.ID, replyOf(h.Type, &f)); err != nil {
 			return err
 		}
 	}
+}
+
+func replyOf(t wire.Type, f *wire.Fields) reply {
+	r := reply{
+		ids: f.IDTexts, messages: f.Messages, features: f.Features, more: t == wire.Deliver,
+		redriven: Redriven{Moved: f.Moved, Left: f.Left, Reason: f.Reason},
+	}
+	if t == wire.Failed {
+		r.err = refused(f.Code, f.Error)
+	}
+	for i, code := range f.Codes {
+		if r.outcomes = append(r.outcomes, nil); code != "" && i < len(f.Errors) {
+			r.outcomes[i] = refused(code, f.Errors[i])
+		} else if code != "" {
+			r.outcomes[i] = refused(code, code)
+		}
+	}
+	return r
 }
 
 func (c *connection) dispatch(id uint32, r reply) error {
@@ -187,6 +219,9 @@ func (c *connection) end(cause error) {
 
 // start sends a request. Unless it fails, k gets a last reply.
 func (c *connection) start(ctx context.Context, k *call, t wire.Type, f *wire.Fields) error {
+	if err := c.checkSupported(t, f); err != nil {
+		return err
+	}
 	var size int64
 	for _, m := range f.Messages {
 		size += int64(m.Size())
@@ -233,10 +268,6 @@ func (c *connection) call(ctx context.Context, t wire.Type, f *wire.Fields) (rep
 // returnUnseen returns messages that nobody has seen, so that their deliveries do not count.
 func (c *connection) returnUnseen(messages []mailbox.Delivery) {
 	for _, d := range messages {
-		_ = c.start(context.Background(), &call{replies: make(chan reply, 1)}, wire.Return, leaseOf(d.ID, d.Deliveries))
+		_ = c.start(context.Background(), newCall(), wire.Return, leaseOf(d).fields())
 	}
-}
-
-func leaseOf(id mailbox.ID, delivery int) *wire.Fields {
-	return &wire.Fields{Has: wire.MessageID | wire.Delivery, MessageID: id, Delivery: delivery}
 }

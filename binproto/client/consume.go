@@ -11,15 +11,12 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-const (
-	firstRetry     = time.Second
-	lastRetry      = 5 * time.Minute
-	maxConcurrency = 1 << 16
-)
+const maxConcurrency = 1 << 16
 
 // Consume calls handle for each message of a mailbox, on up to concurrency
-// goroutines. If handle returns nil, the message is acked. Otherwise it is nacked,
-// and comes again after about a second, then two, and so on up to five minutes.
+// goroutines. If handle returns nil, the message is acked. If it returns an error or
+// panics, the message is nacked with that as the reason, and comes again after
+// about a second, then two, and so on up to five minutes.
 // A handler that wants another delay calls Nack itself; its result is then ignored.
 //
 // Consume carries on through reconnects, and while the agent has no room. It
@@ -28,10 +25,33 @@ const (
 // finish: their context has the values of ctx, but ends only if the lease is lost
 // with the connection.
 func (c *Client) Consume(ctx context.Context, name string, concurrency int, handle func(context.Context, *Delivery) error) error {
-	if concurrency < 1 || concurrency > maxConcurrency {
-		return fmt.Errorf("%w: concurrency must be from 1 to %d", ErrInvalid, maxConcurrency)
+	if concurrency == 0 {
+		return errConcurrency
 	}
-	k := newConsumer(name, concurrency, handle)
+	return c.ConsumeWith(ctx, name, ConsumeOptions{Concurrency: concurrency}, handle)
+}
+
+// ConsumeOptions say how handlers are run.
+type ConsumeOptions struct {
+	// Concurrency is the most handlers that run at once. Zero means one.
+	Concurrency int
+	// Timeout, unless zero, bounds each handler's time. When it has passed, the
+	// handler's context ends and the message is nacked, whatever the handler goes on
+	// to return. It counts against Concurrency until it does return.
+	Timeout time.Duration
+}
+
+var errConcurrency = fmt.Errorf("%w: concurrency must be from 1 to %d", ErrInvalid, maxConcurrency)
+
+// ConsumeWith is [Client.Consume] with further options.
+func (c *Client) ConsumeWith(ctx context.Context, name string, options ConsumeOptions, handle func(context.Context, *Delivery) error) error {
+	switch {
+	case options.Concurrency < 0 || options.Concurrency > maxConcurrency:
+		return errConcurrency
+	case options.Timeout < 0:
+		return fmt.Errorf("%w: the timeout is negative", ErrInvalid)
+	}
+	k := newConsumer(max(options.Concurrency, 1), handler{mailbox: name, handle: handle, timeout: options.Timeout, log: c.options.Logger})
 	defer k.running.Wait()
 	for attempt := 1; ; attempt++ {
 		conn, err := c.connection(ctx)
@@ -49,6 +69,8 @@ func (c *Client) Consume(ctx context.Context, name string, concurrency int, hand
 			return ErrClosed
 		case err != nil && !isTransient(err) && !errors.Is(err, ErrFull):
 			return err
+		case errors.Is(err, ErrFull) && attempt == 1:
+			c.log.Warn("lyra: cannot consume yet", "mailbox", name, "error", err)
 		}
 		sleep(ctx, backoff(firstRedial, lastRedial, attempt))
 	}
@@ -57,22 +79,21 @@ func (c *Client) Consume(ctx context.Context, name string, concurrency int, hand
 // consumer gives the agent one credit for each handler that could start, so no
 // message waits here while another worker is idle.
 type consumer struct {
-	name    string
-	handle  func(context.Context, *Delivery) error
+	handler handler
 	running sync.WaitGroup
 	// Each of the handlers' slots is running, in freed, or counted in credit.
 	freed  chan struct{}
 	credit int
 }
 
-func newConsumer(name string, concurrency int, handle func(context.Context, *Delivery) error) *consumer {
-	return &consumer{name: name, handle: handle, freed: make(chan struct{}, concurrency), credit: concurrency}
+func newConsumer(concurrency int, h handler) *consumer {
+	return &consumer{handler: h, freed: make(chan struct{}, concurrency), credit: concurrency}
 }
 
 // run consumes on one connection, until ctx or the agent ends that.
 func (k *consumer) run(ctx context.Context, conn *connection) error {
 	flow := &call{replies: make(chan reply, cap(k.freed)+1)}
-	if err := conn.start(ctx, flow, wire.Consume, &wire.Fields{Has: wire.Name | wire.Count, Name: k.name, Count: k.credit}); err != nil {
+	if err := conn.start(ctx, flow, wire.Consume, &wire.Fields{Has: wire.Name | wire.Count, Name: k.handler.mailbox, Count: k.credit}); err != nil {
 		return err
 	}
 	leased := leaseContext{conn.ctx, context.WithoutCancel(ctx)}
@@ -95,7 +116,7 @@ func (k *consumer) run(ctx context.Context, conn *connection) error {
 			case conn.ctx.Err() == nil:
 				k.credit -= len(r.messages)
 				for _, d := range r.messages {
-					k.running.Go(func() { k.work(leased, conn.delivery(d)) })
+					k.running.Go(func() { k.handler.run(leased, conn.delivery(d), k.freed) })
 				}
 			}
 		case <-ctx.Done():
@@ -114,23 +135,6 @@ func stop(conn *connection, flow *call, unseen []mailbox.Delivery) error {
 			conn.returnUnseen(unseen)
 			return r.err
 		}
-	}
-}
-
-// work frees its place as soon as the ack is on its way, so the next message
-// does not wait for the disk. An ack that fails means another delivery.
-func (k *consumer) work(ctx context.Context, d *Delivery) {
-	t, f := wire.Ack, leaseOf(d.id, d.number)
-	failure := k.handle(ctx, d)
-	if delay := d.nacked.Load(); delay != nil { // again, as its context may have ended
-		t, f = wire.Nack, d.nack(*delay)
-	} else if failure != nil {
-		t, f = wire.Nack, d.nack(backoff(firstRetry, lastRetry, d.number))
-	}
-	settled := &call{replies: make(chan reply, 1)}
-	err := d.conn.start(ctx, settled, t, f)
-	if k.freed <- struct{}{}; err == nil {
-		<-settled.replies
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -13,7 +14,7 @@ import (
 var (
 	// ErrUnknownOutcome means that the request may or may not have taken effect:
 	// it left, and then the connection or the context ended before the answer.
-	// Putting again loses nothing, and may make a duplicate.
+	// Putting again loses nothing, and may make a duplicate unless it is idempotent.
 	ErrUnknownOutcome = errors.New("lyra: outcome unknown")
 	// ErrEmpty means that no message came within a take's wait.
 	ErrEmpty = errors.New("lyra: the mailbox is empty")
@@ -29,6 +30,11 @@ var (
 	ErrDuplicate = errors.New("lyra: duplicate body")
 	// ErrInvalid means that the request is wrong or too large, and will never work.
 	ErrInvalid = errors.New("lyra: invalid request")
+	// ErrUnsupported means that the agent is too old for a request. Such an error
+	// is also ErrInvalid.
+	ErrUnsupported = errors.ErrUnsupported
+	// ErrNoMessage means that the message to remove is not there.
+	ErrNoMessage = errors.New("lyra: no such message")
 	// ErrDenied means that the login failed, or that the user lacks a right.
 	ErrDenied = errors.New("lyra: access denied")
 	// ErrClosed means that Close has been called.
@@ -56,6 +62,25 @@ var kinds = map[mailbox.Code]error{
 	mailbox.ErrUnauthenticated: ErrDenied,
 	mailbox.ErrForbidden:       ErrDenied,
 	mailbox.ErrInternal:        ErrUnknownOutcome,
+}
+
+// BatchError says which parts of a batch failed. [errors.Is] looks at all of them.
+type BatchError struct {
+	// Errors has an entry for each part, in order. It is nil for one that succeeded.
+	Errors []error
+}
+
+func (e *BatchError) Error() string {
+	failures := e.Unwrap()
+	if len(failures) == 0 {
+		return "lyra: no part of the batch failed"
+	}
+	return fmt.Sprintf("%v (%d of a batch of %d failed)", failures[0], len(failures), len(e.Errors))
+}
+
+// Unwrap returns the errors that are not nil.
+func (e *BatchError) Unwrap() []error {
+	return slices.DeleteFunc(slices.Clone(e.Errors), func(err error) bool { return err == nil })
 }
 
 // refusal is an error in the agent's words.

@@ -54,7 +54,7 @@ func ExampleClient_Put() {
 	case err == nil:
 		fmt.Println("on the disk")
 	case errors.Is(err, client.ErrUnknownOutcome):
-		fmt.Println("perhaps on the disk: put it again, and let the consumer drop duplicates")
+		fmt.Println("perhaps on the disk: PutIdempotent would be safe to repeat")
 	default:
 		fmt.Println("not put:", err)
 	}

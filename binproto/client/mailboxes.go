@@ -23,6 +23,12 @@ type Settings struct {
 	MaxMessages int
 	// Dedup refuses a body that the mailbox holds already, with ErrDuplicate.
 	Dedup bool
+	// IdempotencyWindow is how long the key of an idempotent put is remembered.
+	// The agent's default is five minutes.
+	IdempotencyWindow time.Duration
+	// Replicated keeps the mailbox on several agents, so that it outlives any one
+	// of them and is the same mailbox on all. It cannot be unset.
+	Replicated bool
 }
 
 func (s Settings) json() json.RawMessage {
@@ -33,13 +39,15 @@ func (s Settings) json() json.RawMessage {
 		return d.String()
 	}
 	b, _ := json.Marshal(struct { // these types always have a JSON form
-		Delay         string `json:"delay,omitempty"`
-		Retention     string `json:"retention,omitempty"`
-		MaxDeliveries int    `json:"max_deliveries,omitempty"`
-		DeadLetter    string `json:"dead_letter,omitempty"`
-		MaxMessages   int    `json:"max_messages,omitempty"`
-		Dedup         bool   `json:"dedup,omitempty"`
-	}{text(s.Delay), text(s.Retention), s.MaxDeliveries, s.DeadLetter, s.MaxMessages, s.Dedup})
+		Delay             string `json:"delay,omitempty"`
+		Retention         string `json:"retention,omitempty"`
+		MaxDeliveries     int    `json:"max_deliveries,omitempty"`
+		DeadLetter        string `json:"dead_letter,omitempty"`
+		MaxMessages       int    `json:"max_messages,omitempty"`
+		Dedup             bool   `json:"dedup,omitempty"`
+		IdempotencyWindow string `json:"idempotency_window,omitempty"`
+		Replicated        bool   `json:"replicated,omitempty"`
+	}{text(s.Delay), text(s.Retention), s.MaxDeliveries, s.DeadLetter, s.MaxMessages, s.Dedup, text(s.IdempotencyWindow), s.Replicated})
 	return b
 }
 
@@ -126,10 +134,13 @@ func (c *Client) restore(conn *connection) {
 	c.mu.Unlock()
 	for name, patterns := range ephemeral {
 		if _, err := conn.call(c.ctx, wire.Ephemeral, named(name)); err != nil {
+			c.log.Warn("lyra: cannot declare an ephemeral mailbox again", "mailbox", name, "error", err)
 			continue
 		}
 		for pattern := range patterns {
-			_, _ = conn.call(c.ctx, wire.Put, binding(":subscribe", name, pattern))
+			if _, err := conn.call(c.ctx, wire.Put, binding(":subscribe", name, pattern)); err != nil {
+				c.log.Warn("lyra: cannot subscribe again", "mailbox", name, "pattern", pattern, "error", err)
+			}
 		}
 	}
 }

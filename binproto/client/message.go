@@ -10,7 +10,7 @@ import (
 )
 
 // Message is what is put. All fields are optional, and the agent acts only on
-// Key and Delay. A call is done with a Message's memory when it returns.
+// Key, Delay and Group. A call is done with a Message's memory when it returns.
 type Message struct {
 	Body []byte
 	// Headers shows a value that is not text, as other protocols can put, as its
@@ -29,6 +29,10 @@ type Message struct {
 	Key int64
 	// Delay hides the message for this long, instead of the mailbox's delay.
 	Delay time.Duration
+	// Group, unless empty, ties the message to the others of that group: they are
+	// delivered in order of arrival, and one at a time. It is up to 255 bytes
+	// without spaces or control characters.
+	Group string
 
 	typed mailbox.Headers // those that were not text when it was taken
 }
@@ -37,7 +41,7 @@ func (m *Message) toModel() mailbox.Message {
 	model := mailbox.Message{
 		Body: m.Body, ContentType: m.ContentType, ContentEncoding: m.ContentEncoding,
 		CorrelationID: m.CorrelationID, ReplyTo: m.ReplyTo, Type: m.Type, UserID: m.UserID, AppID: m.AppID,
-		Priority: m.Priority, Timestamp: m.Timestamp, Key: m.Key,
+		Priority: m.Priority, Timestamp: m.Timestamp, Key: m.Key, Group: m.Group,
 	}
 	if len(m.Headers) == 0 {
 		return model
@@ -58,7 +62,7 @@ func fromModel(model *mailbox.Message) Message {
 	m := Message{
 		Body: model.Body, ContentType: model.ContentType, ContentEncoding: model.ContentEncoding,
 		CorrelationID: model.CorrelationID, ReplyTo: model.ReplyTo, Type: model.Type, UserID: model.UserID, AppID: model.AppID,
-		Priority: model.Priority, Timestamp: model.Timestamp, Key: model.Key,
+		Priority: model.Priority, Timestamp: model.Timestamp, Key: model.Key, Group: model.Group,
 	}
 	if len(model.Headers) > 0 {
 		m.Headers = make(map[string]string, len(model.Headers))

@@ -110,7 +110,7 @@ func (c *connection) serveInbox(in *inbox) {
 	_, err := c.call(context.Background(), wire.Ephemeral, named(in.name))
 	if err == nil {
 		close(in.declared)
-		err = newConsumer(in.name, replyWindow, in.receive).run(context.Background(), c)
+		err = newConsumer(replyWindow, handler{mailbox: in.name, handle: in.receive}).run(context.Background(), c)
 	}
 	c.replies.mu.Lock()
 	c.replies.inbox = nil // the next request makes another

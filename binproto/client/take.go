@@ -2,8 +2,6 @@ package client
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -21,18 +19,22 @@ type Delivery struct {
 	Deliveries int
 	// Topic is what the message was published to, if it was.
 	Topic string
+	// Receipt names this one delivery, wherever another protocol takes an ID. It
+	// is empty if the agent is too old for receipts.
+	Receipt string
+	// LastDelivery says that a nack makes the message a dead letter.
+	LastDelivery bool
 
-	conn   *connection
-	id     mailbox.ID
-	number int
-	// nacked is the delay of a call of Nack, whether or not that reached the agent.
-	nacked atomic.Pointer[time.Duration]
+	conn  *connection
+	lease lease
+	// nacked is the latest call of Nack, whether or not that reached the agent.
+	nacked atomic.Pointer[nack]
 }
 
 func (c *connection) delivery(d mailbox.Delivery) *Delivery {
 	return &Delivery{
 		Message: fromModel(d.Message), ID: d.ID.String(), Deliveries: d.Deliveries, Topic: d.Topic,
-		conn: c, id: d.ID, number: d.Deliveries,
+		Receipt: d.Receipt(), LastDelivery: d.LastDelivery, conn: c, lease: leaseOf(d),
 	}
 }
 
@@ -59,32 +61,4 @@ func (c *Client) Take(ctx context.Context, name string, wait time.Duration) (*De
 			return nil, ctx.Err()
 		}
 	}
-}
-
-// Ack removes the message for good, and returns once that is on the disk.
-func (d *Delivery) Ack(ctx context.Context) error {
-	return d.settle(ctx, wire.Ack, leaseOf(d.id, d.number))
-}
-
-// Nack puts the message back in its old place, to be delivered again after delay.
-func (d *Delivery) Nack(ctx context.Context, delay time.Duration) error {
-	d.nacked.Store(&delay)
-	return d.settle(ctx, wire.Nack, d.nack(delay))
-}
-
-func (d *Delivery) nack(delay time.Duration) *wire.Fields {
-	f := leaseOf(d.id, d.number)
-	f.Has, f.Delay = f.Has|wire.Delay, finite(delay)
-	return f
-}
-
-func (d *Delivery) settle(ctx context.Context, t wire.Type, f *wire.Fields) error {
-	if d.conn == nil {
-		return fmt.Errorf("%w: the Delivery did not come from an agent", ErrInvalid)
-	}
-	_, err := d.conn.call(ctx, t, f)
-	if errors.Is(err, errNotSent) {
-		return fmt.Errorf("%w: %w", ErrLeaseLost, context.Cause(d.conn.ctx))
-	}
-	return err
 }

@@ -13,7 +13,9 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/lyra-mq/lyra/binproto/internal/mux"
+	"github.com/lyra-mq/lyra/binproto/internal/wire"
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/codec"
 	"github.com/lyra-mq/lyra/routing"
 )
 
@@ -30,6 +32,10 @@ type connection struct {
 	changing sync.Mutex
 	login    routing.Login
 	session  atomic.Pointer[session] // nil until the login
+
+	// extended says that the client has sent a hello, and so skips the message
+	// fields that it does not know.
+	extended atomic.Bool
 
 	streams openStreams
 	takes   atomic.Int32
@@ -95,6 +101,15 @@ func (c *connection) accept(streams *sync.WaitGroup) error {
 			defer c.answering.RUnlock()
 			newStream(c, raw).serve(refusal)
 		})
+	}
+}
+
+// format returns how messages are written in the reply to a type of request.
+func (c *connection) format(t wire.Type) codec.Format {
+	return codec.Format{
+		Phase:      t == wire.Peek,
+		Extended:   t == wire.Peek || c.extended.Load(),
+		LegacyTime: t.IsVega() && c.server.Dialect == Legacy,
 	}
 }
 

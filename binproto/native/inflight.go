@@ -14,25 +14,28 @@ type inFlight struct {
 	session *routing.Session
 
 	mu      sync.Mutex
-	ids     map[mailbox.ID]bool
+	ids     map[mailbox.ID]uint64 // with the token of each lease
 	pruneAt int
 }
 
-func (p *inFlight) add(id mailbox.ID) {
+func (p *inFlight) add(d mailbox.Delivery) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.ids == nil {
-		p.ids = map[mailbox.ID]bool{}
+		p.ids = map[mailbox.ID]uint64{}
 	}
-	if p.ids[id] = true; len(p.ids) > p.pruneAt {
+	if p.ids[d.ID] = d.Token; len(p.ids) > p.pruneAt {
 		p.prune()
 	}
 }
 
-func (p *inFlight) remove(id mailbox.ID) {
+// remove forgets a message. It returns the token of its lease, or zero if it was not there.
+func (p *inFlight) remove(id mailbox.ID) (token uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	token = p.ids[id]
 	delete(p.ids, id)
+	return token
 }
 
 func (p *inFlight) count() int {
@@ -44,7 +47,7 @@ func (p *inFlight) count() int {
 
 // prune forgets the messages of mailboxes that have been abandoned.
 func (p *inFlight) prune() {
-	maps.DeleteFunc(p.ids, func(id mailbox.ID, _ bool) bool {
+	maps.DeleteFunc(p.ids, func(id mailbox.ID, _ uint64) bool {
 		_, err := p.session.MailboxOf(id)
 		return err != nil
 	})

@@ -12,8 +12,12 @@ import (
 	"github.com/lyra-mq/lyra/routing"
 )
 
-// keyBytes is more than the keys of one message take on the wire.
-const keyBytes = 256
+const (
+	// keyBytes is more than the keys of one message take on the wire.
+	keyBytes = 256
+	// receiptBytes is more than a receipt takes.
+	receiptBytes = 64
+)
 
 // input reads a stream's requests: of bounded size, and in bounded time once
 // they have begun.
@@ -132,6 +136,8 @@ func (in *input) limit(t wire.Type) int64 {
 	switch t {
 	case wire.Put:
 		return int64(limits.BatchBytes()) + int64(limits.BatchMessages)*keyBytes
+	case wire.AckBatch, wire.Redrive:
+		return routing.SmallRequest + int64(limits.BatchMessages)*receiptBytes
 	case wire.VegaPush:
 		return int64(limits.MessageBytes) + in.slack()
 	}

@@ -92,7 +92,7 @@ func (w *lastWills) checkDestination(m *mailbox.Message) error {
 		return err
 	}
 	switch {
-	case name == ":publish" && m.CorrelationID != "":
+	case name == publishCommand && m.CorrelationID != "":
 		name = m.CorrelationID
 	case mailbox.IsSystem(name) && name != mailbox.Default:
 		return mailbox.ErrInvalid.With("a last will goes to a mailbox, or to :publish with a topic in correlation_id")

@@ -141,6 +141,7 @@ func withUsers(t testing.TB) routing.Config {
 	users, err := access.NewUsers([]access.User{
 		{Name: "admin", Password: "root", Admin: true},
 		{Name: "producer", Password: "secret", Put: []string{"jobs"}},
+		{Name: "worker", Password: "secret", Consume: []string{"jobs"}},
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -151,7 +152,7 @@ func withUsers(t testing.TB) routing.Config {
 func TestEveryRequestNeedsTheLogin(t *testing.T) {
 	p := dial(t, nativetest.Start(t, withUsers(t)))
 	s := p.open()
-	for _, typ := range []byte{3, 4, 5, 6, 8, 9, 11, 12, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43} {
+	for _, typ := range []byte{3, 4, 5, 6, 8, 9, 11, 12, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 47, 48, 49, 50} {
 		s.send(typ, 1, object{})
 		wantError(t, s.reply(), "login required")
 	}

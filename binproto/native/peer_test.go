@@ -123,19 +123,25 @@ func (s *stream) send(typ byte, id uint32, fields object) {
 }
 
 type message struct {
-	ID         string `msgpack:"message_id"`
-	Body       []byte `msgpack:"body"`
-	Deliveries int    `msgpack:"deliveries"`
+	ID         string             `msgpack:"message_id"`
+	Body       []byte             `msgpack:"body"`
+	Deliveries int                `msgpack:"deliveries"`
+	Group      string             `msgpack:"group"`
+	Receipt    string             `msgpack:"receipt"`
+	Headers    msgpack.RawMessage `msgpack:"headers"`
+	Timestamp  msgpack.RawMessage `msgpack:"timestamp"`
 }
 
 type reply struct {
-	typ         byte
-	id          uint32
-	Code, Error string
-	Message     *message
-	Messages    []message
-	MessageIDs  []string `msgpack:"MessageIds"`
-	InFlight    int
+	typ             byte
+	id              uint32
+	Code, Error     string
+	Message         *message
+	Messages        []message
+	MessageIDs      []string `msgpack:"MessageIds"`
+	InFlight        int
+	Features, Codes []string
+	Copies          *int
 }
 
 func (s *stream) read(n int) []byte {

@@ -23,6 +23,10 @@ type kind struct {
 	serve func(*stream, *request)
 }
 
+// publishCommand is the name to which a put is a publish.
+const publishCommand = ":publish"
+
+// lease is the keys that name a lease.
 const lease = wire.MessageID | wire.Delivery
 
 var kinds = map[wire.Type]kind{
@@ -42,15 +46,25 @@ var kinds = map[wire.Type]kind{
 	wire.Ephemeral: {wire.Name, changing((*session).declareEphemeral)},
 	wire.Configure: {wire.Name | wire.Settings, changing((*session).configure)},
 	wire.Abandon:   {wire.Name, changing((*session).abandon)},
-	wire.Put:       {wire.Name | wire.Messages | wire.Delays | wire.Everywhere, (*stream).put},
+	wire.Put:       {wire.Name | wire.Messages | wire.Delays | wire.Everywhere | wire.IdempotencyKey, (*stream).put},
 	wire.Take:      {wire.Name | wire.Max | wire.Wait | wire.Lease, (*stream).take},
 	wire.Ack:       {lease, changing(settling(mailbox.Ack))},
-	wire.Nack:      {lease | wire.Delay, changing(settling(mailbox.Nack))},
+	wire.Nack:      {lease | wire.Delay | wire.Reason, changing(settling(mailbox.Nack))},
 	wire.Extend:    {lease | wire.Lease, changing((*session).extend)},
 	wire.Return:    {lease, changing(settling(mailbox.Return))},
 	wire.Consume:   {wire.Name | wire.Count | wire.Lease, (*stream).consume},
 	wire.Credit:    {wire.Count, (*stream).credit},
 	wire.Cancel:    {0, (*stream).cancelTake},
+	wire.Hello:     {0, (*stream).hello},
+	wire.AckBatch:  {wire.MessageIDs, (*stream).ackBatch},
+	wire.Remove:    {wire.MessageID, changing(settling(mailbox.Remove))},
+	wire.Peek:      {wire.Name | wire.After | wire.Max, (*stream).peek},
+	wire.Redrive:   {wire.Name | wire.MessageIDs | wire.Max, (*stream).redrive},
+}
+
+var features = []wire.Feature{
+	wire.FeatureGroups, wire.FeatureIdempotency, wire.FeatureReceipts, wire.FeatureReasons,
+	wire.FeatureAckBatch, wire.FeatureRemove, wire.FeaturePeek, wire.FeatureRedrive,
 }
 
 // change is a request whose reply says only whether it worked.
@@ -82,15 +96,12 @@ func (s *session) push(f *wire.Fields, done func(error)) {
 	s.put(f, func(_ routing.Receipt, err error) { done(err) })
 }
 
-func (s *session) extend(f *wire.Fields, done func(error)) {
-	if f.Has&wire.Lease == 0 {
-		done(mailbox.ErrInvalid.With("an extend needs a Lease"))
-		return
-	}
-	settling(mailbox.Extend)(s, f, done)
-}
-
 func (s *stream) logIn(r *request) { s.answer(r.Header, s.conn.logIn(r.User, r.Password)) }
+
+func (s *stream) hello(r *request) {
+	s.conn.extended.Store(true)
+	s.out.Send(wire.Done, r.ID, &wire.Fields{Has: wire.Features, Features: features})
+}
 
 func (s *stream) release(r *request) { s.answer(r.Header, s.conn.release()) }
 
@@ -99,7 +110,7 @@ func (s *stream) stats(r *request) {
 }
 
 func (s *stream) put(r *request) {
-	h := r.Header
+	h, showCopies := r.Header, r.Name == publishCommand && s.conn.extended.Load()
 	s.unanswered.Add(1)
 	r.session.put(&r.Fields, func(receipt routing.Receipt, err error) {
 		defer s.unanswered.Done()
@@ -107,9 +118,12 @@ func (s *stream) put(r *request) {
 			s.answer(h, err)
 			return
 		}
-		reply := wire.Fields{Has: wire.MessageIDs, MessageIDs: receipt.IDs, Queued: receipt.Queued}
+		reply := wire.Fields{Has: wire.MessageIDs, MessageIDs: receipt.IDs, Queued: receipt.Queued, Copies: receipt.Copies}
 		if receipt.Queued {
 			reply.Has |= wire.Queued
+		}
+		if showCopies {
+			reply.Has |= wire.Copies
 		}
 		s.out.Send(wire.Done, h.ID, &reply)
 	})
@@ -119,6 +133,7 @@ func (s *stream) put(r *request) {
 var vegaTexts = map[mailbox.Code]string{
 	mailbox.ErrNoMailbox: "No such mailbox available",
 	mailbox.ErrNoMessage: "Unknown message id",
+	mailbox.ErrStale:     "Unknown message id",
 }
 
 // answer sends a reply that has no result. It does not block.

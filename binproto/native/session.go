@@ -108,6 +108,12 @@ func (s *session) put(f *wire.Fields, done func(routing.Receipt, error)) {
 		done(routing.Receipt{}, mailbox.ErrInvalid.With("Delays must have one duration for each message"))
 		return
 	}
+	if f.Has&wire.IdempotencyKey != 0 {
+		if err := checkIdempotencyKey(f); err != nil {
+			done(routing.Receipt{}, err)
+			return
+		}
+	}
 	// A program may forward what it took. What the agent added then is dropped.
 	messages := make([]*mailbox.Message, len(f.Messages))
 	for i, d := range f.Messages {
@@ -125,22 +131,16 @@ func (s *session) put(f *wire.Fields, done func(routing.Receipt, error)) {
 		done(routing.Receipt{}, s.wills.set(messages))
 		return
 	}
-	s.pipeline.Put(routing.Put{Mailbox: f.Name, Messages: messages, Everywhere: f.Everywhere}, done)
+	s.pipeline.Put(routing.Put{Mailbox: f.Name, Messages: messages, Everywhere: f.Everywhere, IdempotencyKey: f.IdempotencyKey}, done)
 }
 
-// settling returns the change that ends or extends a lease.
-func settling(verb mailbox.Verb) change {
-	return func(s *session, f *wire.Fields, done func(error)) {
-		how := mailbox.Settlement{ID: f.MessageID, Verb: verb, For: f.Delay, Delivery: f.Delivery}
-		if verb == mailbox.Extend {
-			how.For = f.Lease
-		} else {
-			s.polled.remove(f.MessageID)
-		}
-		if f.MessageID.IsZero() {
-			done(mailbox.ErrNoMessage.With("MessageId is not an ID that an agent has issued"))
-		} else {
-			s.pipeline.Settle(how, done)
-		}
+// checkIdempotencyKey refuses a key that would have no effect, such as the empty one.
+func checkIdempotencyKey(f *wire.Fields) error {
+	switch {
+	case f.IdempotencyKey == "":
+		return mailbox.ErrInvalid.With("the idempotency key is empty")
+	case f.Name == willCommand:
+		return mailbox.ErrInvalid.With("a last will cannot have an idempotency key")
 	}
+	return mailbox.CheckIdempotencyKey(f.IdempotencyKey)
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/lyra-mq/lyra/routing"
 )
 
-// taker is a take or a consume that is under way, on a goroutine of its own.
+// taker is a take, consume, peek or redrive that is under way, on a goroutine of its own.
 //
 // A consume is one take after another, and not a routing consumer, whose leases
 // would end with it: a worker must be able to stop the flow and finish its jobs.
@@ -107,14 +107,14 @@ func (k *taker) explain(err error) error {
 // poll is Vega's take, with or without a wait.
 func (s *stream) poll(r *request) {
 	result := func(deliveries []mailbox.Delivery) wire.Position {
-		return s.out.Send(wire.VegaPollResult, 0, &wire.Fields{Has: wire.Message, Messages: deliveries})
+		return s.out.Send(wire.VegaPollResult, 0, &wire.Fields{Has: wire.Message, Messages: deliveries, Format: s.conn.format(r.Type)})
 	}
 	if r.Name == willCommand {
 		result(r.session.wills.show())
 		return
 	}
 	send := func(deliveries []mailbox.Delivery) wire.Position {
-		r.session.polled.add(deliveries[0].ID)
+		r.session.polled.add(deliveries[0])
 		return result(deliveries)
 	}
 	k := s.newTaker(r)
@@ -173,7 +173,7 @@ func (k *taker) flow() error {
 }
 
 func (k *taker) send(t wire.Type, deliveries []mailbox.Delivery) wire.Position {
-	f := wire.Fields{Has: wire.Messages, Messages: deliveries}
+	f := wire.Fields{Has: wire.Messages, Messages: deliveries, Format: k.stream.conn.format(k.header.Type)}
 	if slices.ContainsFunc(deliveries, func(d mailbox.Delivery) bool { return d.Topic != "" }) {
 		f.Has |= wire.Topics
 	}

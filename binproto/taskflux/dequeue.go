@@ -55,7 +55,7 @@ func (c *connection) offer(name string, wait time.Duration) (lease mailbox.Settl
 			c.session.Return(taken)
 			return lease, err
 		}
-		lease.ID, lease.Delivery = taken[0].ID, taken[0].Deliveries
+		lease.ID, lease.Token = taken[0].ID, taken[0].Token
 	}
 	return lease, nil
 }

@@ -20,8 +20,8 @@ const (
 	typeWindowUpdate = 1
 	typePing         = 2
 	typeGoAway       = 3
-	flagRST          = 8
 	flagSYN          = 1
+	flagRST          = 8
 	window           = 256 << 10
 )
 

@@ -31,7 +31,9 @@ type Agent struct {
 }
 
 // Open starts an agent with its data in dir.
-func Open(dir string, config routing.Config) (a *Agent, err error) {
+func Open(dir string, config routing.Config) (*Agent, error) { return open(dir, config, native.Source) }
+
+func open(dir string, config routing.Config, dialect native.Dialect) (a *Agent, err error) {
 	a = new(Agent)
 	if a.store, err = store.Open(store.Options{Dir: dir}); err != nil {
 		return nil, err
@@ -54,6 +56,7 @@ func Open(dir string, config routing.Config) (a *Agent, err error) {
 		serving.Wait()
 	}
 	server := native.NewServer(a.Router, config.Log)
+	server.Dialect = dialect
 	serving.Go(func() {
 		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
 			a.conns.Store(conn, true)
@@ -77,7 +80,13 @@ func (a *Agent) Close() error {
 // Start is Open for the length of a test.
 func Start(t testing.TB, config routing.Config) *Agent {
 	t.Helper()
-	a, err := Open(t.TempDir(), config)
+	return StartDialect(t, config, native.Source)
+}
+
+// StartDialect is Start with a choice of dialect.
+func StartDialect(t testing.TB, config routing.Config, dialect native.Dialect) *Agent {
+	t.Helper()
+	a, err := open(t.TempDir(), config, dialect)
 	if err != nil {
 		t.Fatal(err)
 	}

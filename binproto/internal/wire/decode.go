@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 	"time"
+	"unicode/utf8"
 
 	"github.com/vmihailenco/msgpack/v5"
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
@@ -35,8 +36,9 @@ var (
 type Decoder struct {
 	// Limits bound the messages in a map.
 	Limits mailbox.Limits
-	// Lenient skips keys that are not expected. A client is lenient, so that
-	// replies can grow; the agent is not, so that it never ignores part of a request.
+	// Lenient skips keys and message fields that are not expected. A client is
+	// lenient, so that replies can grow. The agent is not, so that it never ignores
+	// part of a request.
 	Lenient bool
 
 	data   []byte
@@ -163,9 +165,11 @@ func (d *Decoder) value(key Keys, f *Fields) (err error) {
 	case Everywhere:
 		f.Everywhere, err = d.dec.DecodeBool()
 	case MessageID:
-		f.MessageID, err = d.id()
+		f.MessageID, f.Token, err = d.receipt()
+	case After:
+		f.After, _, err = d.receipt()
 	case MessageIDs:
-		f.IDTexts, err = array(d, func(d *Decoder) (string, error) { return d.dec.DecodeString() })
+		f.IDTexts, err = array(d, readText[string])
 	case Queued:
 		f.Queued, err = d.dec.DecodeBool()
 	case Delivery:
@@ -188,8 +192,29 @@ func (d *Decoder) value(key Keys, f *Fields) (err error) {
 		f.Code, err = d.dec.DecodeString()
 	case Error:
 		f.Error, err = d.dec.DecodeString()
+	case Features:
+		f.Features, err = array(d, readText[Feature])
+	case IdempotencyKey:
+		f.IdempotencyKey, err = d.dec.DecodeString()
+	case Reason:
+		f.Reason, err = d.dec.DecodeString()
+	case Copies:
+		f.Copies, err = d.number("Copies")
+	case Moved:
+		f.Moved, err = d.number("Moved")
+	case Left:
+		f.Left, err = d.number("Left")
+	case Codes:
+		f.Codes, err = array(d, readText[string])
+	case Errors:
+		f.Errors, err = array(d, readText[string])
 	}
 	return err
+}
+
+func readText[T ~string](d *Decoder) (T, error) {
+	text, err := d.dec.DecodeString()
+	return T(text), err
 }
 
 // bytes returns a str or a bin where it lies in the buffer.
@@ -217,16 +242,18 @@ func (d *Decoder) intern(name []byte) string {
 	return d.name
 }
 
-func (d *Decoder) id() (id mailbox.ID, err error) {
+// receipt reads a receipt or a plain ID. Any other text gives zeros.
+func (d *Decoder) receipt() (mailbox.ID, uint64, error) {
 	b, err := d.bytes()
-	if id.UnmarshalText(b) != nil {
-		id = mailbox.ID{}
+	id, token, malformed := mailbox.ParseReceipt(string(b))
+	if malformed != nil {
+		return mailbox.ID{}, 0, err
 	}
-	return id, err
+	return id, token, err
 }
 
 func (d *Decoder) number(name string) (int, error) {
-	n, err := d.dec.DecodeInt64()
+	n, err := codec.DecodeInt(d.dec, name)
 	if err != nil || n < 0 || n > math.MaxInt32 {
 		return 0, mailbox.ErrInvalid.With("%s must be a whole number from 0 to %d", name, math.MaxInt32)
 	}
@@ -295,11 +322,14 @@ func (d *Decoder) message() (mailbox.Delivery, error) {
 	rest := d.data[len(d.data)-d.at.Len():]
 	after, bare := cutPrefix(rest, bareStart)
 	body, after, whole := cutBytes(after)
-	if !bare || !whole {
+	switch {
+	case bare && whole:
+		_, err := d.at.Seek(-int64(len(after)), io.SeekEnd)
+		return bareMessage(body), err
+	case d.Lenient:
 		return codec.DecodeDelivery(d.dec, d.Limits)
 	}
-	_, err := d.at.Seek(-int64(len(after)), io.SeekEnd)
-	return bareMessage(body), err
+	return codec.DecodePut(d.dec, d.Limits)
 }
 
 func (d *Decoder) topics(messages []mailbox.Delivery) error {
@@ -322,6 +352,11 @@ func (d *Decoder) settings() (json.RawMessage, error) {
 	members, err := d.dec.DecodeMap()
 	if err != nil {
 		return nil, err
+	}
+	for name, value := range members {
+		if text, ok := value.(string); ok && !utf8.ValidString(text) { // JSON would replace the bad bytes.
+			return nil, mailbox.ErrInvalid.With("setting %.64q is not UTF-8", name)
+		}
 	}
 	return json.Marshal(members)
 }

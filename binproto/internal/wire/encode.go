@@ -41,9 +41,9 @@ func (e *encoder) frame(t Type, id uint32, f *Fields) {
 		return
 	}
 	start := len(e.b)
-	_ = e.enc.EncodeMapLen(bits.OnesCount32(uint32(f.Has)))
+	_ = e.enc.EncodeMapLen(bits.OnesCount64(uint64(f.Has)))
 	for rest := f.Has; rest != 0; rest &= rest - 1 {
-		i := bits.TrailingZeros32(uint32(rest))
+		i := bits.TrailingZeros64(uint64(rest))
 		e.text(keyNames[i])
 		e.value(1<<i, f)
 	}
@@ -66,12 +66,12 @@ func (e *encoder) value(key Keys, f *Fields) {
 		if len(f.Messages) == 0 {
 			_ = e.enc.EncodeNil()
 		} else {
-			codec.EncodeDelivery(e.enc, f.Messages[0], false)
+			f.Format.EncodeMsgpack(e.enc, f.Messages[0])
 		}
 	case Messages:
 		_ = e.enc.EncodeArrayLen(len(f.Messages))
 		for _, d := range f.Messages {
-			e.message(d)
+			e.message(d, f.Format)
 		}
 	case Topics:
 		_ = e.enc.EncodeArrayLen(len(f.Messages))
@@ -86,11 +86,20 @@ func (e *encoder) value(key Keys, f *Fields) {
 	case Everywhere:
 		_ = e.enc.EncodeBool(f.Everywhere)
 	case MessageID:
-		e.id(f.MessageID)
+		if f.Token == 0 {
+			e.id(f.MessageID)
+		} else {
+			e.text(mailbox.Delivery{ID: f.MessageID, Token: f.Token}.Receipt())
+		}
+	case After:
+		e.id(f.After)
 	case MessageIDs:
-		_ = e.enc.EncodeArrayLen(len(f.MessageIDs))
+		_ = e.enc.EncodeArrayLen(len(f.MessageIDs) + len(f.IDTexts))
 		for _, id := range f.MessageIDs {
 			e.id(id)
+		}
+		for _, text := range f.IDTexts {
+			e.text(text)
 		}
 	case Queued:
 		_ = e.enc.EncodeBool(f.Queued)
@@ -112,15 +121,38 @@ func (e *encoder) value(key Keys, f *Fields) {
 		e.text(f.Code)
 	case Error:
 		e.text(f.Error)
+	case Features:
+		writeTexts(e, f.Features)
+	case IdempotencyKey:
+		e.text(f.IdempotencyKey)
+	case Reason:
+		e.text(f.Reason)
+	case Copies:
+		e.number(f.Copies)
+	case Moved:
+		e.number(f.Moved)
+	case Left:
+		e.number(f.Left)
+	case Codes:
+		writeTexts(e, f.Codes)
+	case Errors:
+		writeTexts(e, f.Errors)
 	}
 }
 
-func (e *encoder) message(d mailbox.Delivery) {
+func writeTexts[T ~string](e *encoder, texts []T) {
+	_ = e.enc.EncodeArrayLen(len(texts))
+	for _, text := range texts {
+		e.text(string(text))
+	}
+}
+
+func (e *encoder) message(d mailbox.Delivery, format codec.Format) {
 	if isBare(&d) {
 		e.b = append(e.b, bareStart...)
 		_ = e.enc.EncodeBytes(d.Body)
 	} else {
-		codec.EncodeDelivery(e.enc, d, false)
+		format.EncodeMsgpack(e.enc, d)
 	}
 }
 

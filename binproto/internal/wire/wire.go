@@ -45,6 +45,11 @@ const (
 	Consume   Type = 43
 	Credit    Type = 44
 	Cancel    Type = 45
+	Hello     Type = 46
+	AckBatch  Type = 47
+	Remove    Type = 48
+	Peek      Type = 49
+	Redrive   Type = 50
 )
 
 // Lyra's replies carry the ID of their request. Done and Failed end it.
@@ -52,6 +57,22 @@ const (
 	Done    Type = 64
 	Failed  Type = 65
 	Deliver Type = 66
+)
+
+// Feature names something that an agent may lack. The reply to a Hello lists those
+// that it has. An agent that refuses Hello has none.
+type Feature string
+
+// The features.
+const (
+	FeatureGroups      Feature = "groups"
+	FeatureIdempotency Feature = "idempotency"
+	FeatureReceipts    Feature = "receipts"
+	FeatureReasons     Feature = "reasons"
+	FeatureAckBatch    Feature = "ack-batch"
+	FeatureRemove      Feature = "remove"
+	FeaturePeek        Feature = "peek"
+	FeatureRedrive     Feature = "redrive"
 )
 
 // IsVega reports whether frames of this type lack an ID and a length.
