@@ -187,3 +187,22 @@ func TestAWorkerConsumesAndManagesNothing(t *testing.T) {
 		t.Errorf("got %+v", r)
 	}
 }
+
+func TestAClientThatDiesOfOneMessageMakesOneDeadLetter(t *testing.T) {
+	for typ, amount := range map[byte]string{38: "Max", 43: "Count"} {
+		a, p := startWithJobs(t)
+		p.must(3, object{"Name": "dead"})
+		p.must(35, object{"Name": "jobs", "Settings": object{"max_deliveries": 3, "dead_letter": "dead"}})
+		poison := p.must(37, putOf(slices.Repeat([]object{{}}, 501)...)).MessageIDs[0]
+		for range 3 {
+			victim := dial(t, a)
+			s := victim.open()
+			if s.send(typ, 1, object{"Name": "jobs", amount: 1000}); s.reply().Messages[0].ID != poison {
+				t.Fatal("the first message is not the oldest")
+			}
+			_ = victim.mux.Close()
+			nativetest.Until(t, "it is cleaned up", func() bool { return a.Connections() == 1 && a.Stats("jobs").Leased == 0 })
+		}
+		nativetest.Until(t, "one is dead and the rest are ready", func() bool { return a.Stats("dead").Ready == 1 && a.Stats("jobs").Ready == 500 })
+	}
+}

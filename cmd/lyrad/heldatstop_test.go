@@ -11,6 +11,9 @@ import (
 )
 
 func TestAStopMakesNoDeadLettersOfWhatConnectionsHold(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test builds and restarts an agent")
+	}
 	a := agenttest.Start(t)
 	succeeds := func(err error) {
 		t.Helper()
