@@ -69,20 +69,14 @@ all of them, those with these IDs, or the oldest up to --max.`,
 		if err != nil {
 			return err
 		}
-		line, hint := "sent "+counted(result.Moved, "message")+" back", ""
-		if result.Moved == 0 {
-			hint = a.explainEmptyRedrive(ctx, args[0])
+		line := "sent " + counted(result.Moved, "message") + " back"
+		if result.Moved == 0 && result.Left == 0 {
+			line += a.explainEmptyRedrive(ctx, args[0])
 		}
-		if result.Left == 0 {
-			if a.json && hint != "" {
-				warn(line + hint)
-			}
-			return report(a, result, line+hint)
+		if err = report(a, result, line); err == nil && result.Left > 0 {
+			err = fmt.Errorf("%s could not go back: %s", counted(result.Left, "message"), result.Reason)
 		}
-		if err := report(a, result, line); err != nil {
-			return err
-		}
-		return fmt.Errorf("%s could not go back: %s%s", counted(result.Left, "message"), result.Reason, hint)
+		return err
 	})
 }
 

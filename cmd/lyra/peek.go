@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agentapi"
+	"github.com/lyra-mq/lyra/mailbox"
 )
 
 func (a *app) peek() *cobra.Command {
@@ -56,7 +57,7 @@ func due(m agentapi.Peeked) string {
 // Not every dead letter has the last error, but each has the rule that moved it.
 func deadLetterCause(m agentapi.Peeked) string {
 	var cause string
-	if json.Unmarshal(m.Headers["lyra-error"], &cause) != nil || cause == "" {
+	if json.Unmarshal(m.Headers[mailbox.ErrorHeader], &cause) != nil || cause == "" {
 		_ = json.Unmarshal(m.Headers["lyra-reason"], &cause)
 	}
 	return preview([]byte(cause))

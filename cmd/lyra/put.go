@@ -162,7 +162,10 @@ func (p *putter) putOne(ctx context.Context, body []byte) error {
 	if err != nil {
 		return err
 	}
-	id := strings.Join(stored.IDs, "")
+	var id string
+	if len(stored.IDs) > 0 {
+		id = stored.IDs[0]
+	}
 	if id == "" && !p.json {
 		return nil
 	}

@@ -69,7 +69,10 @@ func (c *Client) Put(ctx context.Context, put Put) (Stored, error) {
 		return Stored{}, err
 	}
 	stored := Stored{Queued: reply.Status == http.StatusAccepted}
-	if json.Unmarshal(reply.Body, &stored) != nil || len(stored.IDs) != len(put.Messages) && !mailbox.IsSystem(put.Mailbox) {
+	err = json.Unmarshal(reply.Body, &stored)
+	// A repeat gets the IDs of the first put with its key, which may have had more messages or fewer.
+	hasIDs := len(stored.IDs) == len(put.Messages) || put.IdempotencyKey != "" && len(stored.IDs) > 0
+	if err != nil || !hasIDs && !mailbox.IsSystem(put.Mailbox) {
 		return Stored{}, c.notAnAgent("no confirmation of the put")
 	}
 	return stored, nil
