@@ -181,12 +181,16 @@ const peekPage = 100
 // from the start if it is empty. It leases nothing.
 func (c *Client) Peek(ctx context.Context, name, after string, limit int) ([]Verbatim[Peeked], error) {
 	all := []Verbatim[Peeked]{}
-	for len(all) < limit {
-		query := url.Values{"max": {strconv.Itoa(min(limit-len(all), peekPage))}}
+	for size := min(limit, peekPage); len(all) < limit; {
+		query := url.Values{"max": {strconv.Itoa(min(limit-len(all), size))}}
 		if after != "" {
 			query.Set("after", after)
 		}
 		page, err := fetch[[]Verbatim[Peeked]](ctx, c, Request{Method: http.MethodGet, Path: mailboxPath(name) + "/peek", Query: query})
+		if errors.Is(err, mailbox.ErrInvalid) && size > 1 { // The agent's limit on batches may be lower.
+			size /= 2
+			continue
+		}
 		if err != nil || len(page) == 0 { // a short page is not the end: large bodies cut it
 			return all, err
 		}
