@@ -55,12 +55,15 @@ type page struct {
 
 func (x *index) add(seq uint64, e entry) *entry {
 	e.seqLow, e.seqHigh = uint32(seq), uint16(seq>>32)
-	if n := len(x.pages); n == 0 {
+	// A new page starts small. Behind a backlog that does not move, it may be
+	// made and dropped again for each message that passes.
+	if n := len(x.pages); n == 0 || len(x.pages[n-1].entries) == pageSize {
 		x.pages = append(x.pages, page{})
-	} else if len(x.pages[n-1].entries) == pageSize {
-		x.pages = append(x.pages, page{entries: make([]entry, 0, pageSize)})
 	}
 	p := &x.pages[len(x.pages)-1]
+	if n := len(p.entries); n == cap(p.entries) && n >= pageSize/16 && len(x.pages) > 1 {
+		p.entries = append(make([]entry, 0, pageSize), p.entries...)
+	}
 	p.entries = append(p.entries, e)
 	p.live++
 	return &p.entries[len(p.entries)-1]
