@@ -112,7 +112,7 @@ func TestAgentsAndOutboxes(t *testing.T) {
 
 	p.until(`/^there.*\s1\s+1$/s.test(document.querySelector('[aria-label=Agents] tr:nth-child(2)')?.innerText.trim())`)
 	p.see("[aria-label=Outboxes]", "eu/orders there 1")
-	p.photograph("agents")
+	p.screenshot("agents")
 	p.press("eu/orders")
 	p.see("[aria-label=Messages]", "waiting")
 }

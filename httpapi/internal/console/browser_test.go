@@ -176,8 +176,8 @@ func (p tab) prefer(scheme string) {
 	}
 }
 
-// photograph saves the page in light and dark, if -screenshots asks.
-func (p tab) photograph(name string) {
+// screenshot saves the page in light and dark, if -screenshots asks.
+func (p tab) screenshot(name string) {
 	p.t.Helper()
 	if *screenshots == "" {
 		return

@@ -46,7 +46,7 @@ func TestFirstVisitByKeyboard(t *testing.T) {
 	p := open(t, s.URL)
 	p.see(".empty", "curl -X POST "+s.URL+"/mailbox/jobs")
 	p.see("#agent", "here")
-	p.photograph("empty")
+	p.screenshot("empty")
 
 	p.keys("\t\r")
 	p.see("dialog", "New mailbox")
@@ -59,7 +59,7 @@ func TestFirstVisitByKeyboard(t *testing.T) {
 	p.keys("\t\r")
 	p.see("dialog", "Put a test message")
 	p.keys("1+1 é\ttext/plain\t\t{\"n\":1}")
-	p.photograph("put")
+	p.screenshot("put")
 	p.keys("\r")
 	p.see("[aria-label=Messages]", "ready 1+1 é")
 	p.see(".tiles", "Ready 1")
@@ -98,7 +98,7 @@ func TestOperatingAMailbox(t *testing.T) {
 	p.press("Mailboxes")
 	p.press("jobs")
 	p.see("[aria-label=Messages]", "ready poison")
-	p.photograph("mailbox")
+	p.screenshot("mailbox")
 	p.press("Resume")
 	if status := <-polled; status != 200 {
 		t.Errorf("the waiter got %d", status)
@@ -136,7 +136,7 @@ func TestNamesAndBodiesStayText(t *testing.T) {
 	p.see("dialog", "type "+markup)
 	p.see("dialog", "18446744073709551615")
 	p.see("dialog pre", markup)
-	p.photograph("message")
+	p.screenshot("message")
 	if n := p.eval(`document.querySelectorAll('main img, dialog img').length`); n != "0" {
 		t.Errorf("%s images were made from text", n)
 	}

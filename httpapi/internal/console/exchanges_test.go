@@ -20,7 +20,7 @@ func TestExchanges(t *testing.T) {
 	p.see("tbody", "1 selector failure")
 	p.press("Stop")
 	p.see("tbody", "sorter stopped")
-	p.photograph("exchanges")
+	p.screenshot("exchanges")
 	p.keys("\r") // the button that took its place has the focus
 	p.see("tbody", "sorter running")
 }

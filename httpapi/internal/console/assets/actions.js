@@ -1,9 +1,9 @@
-// What an operator can do to a mailbox.
+// What an operator can do to a mailbox, or to one of its messages.
 
 import * as api from './api.js';
 import { ask, field } from './dialog.js';
 import { h } from './dom.js';
-import { counted } from './format.js';
+import { count, counted } from './format.js';
 
 /** @typedef {(name: string, changed: () => Promise<void>) => void} Action */
 
@@ -37,6 +37,40 @@ export function redrive(name, changed) {
   ask({ title: 'Redrive dead letters?', verb: 'Redrive' }, [warning], async () => {
     const { redriven, left, reason } = await api.redrive(name);
     await changed();
-    return `Sent back ${counted(redriven, 'message')}.${left > 0 ? ` Left ${counted(left, 'message')}: ${reason}.` : ''}`;
+    const sent = `Sent back ${counted(redriven, 'message')}${left > 0 ? `, and left ${count(left)}` : ''}`;
+    return reason ? `${sent}: ${reason}.` : `${sent}.`;
+  });
+}
+
+/** @param {string} name */
+export function abandon(name) {
+  const warning = h('p', {}, 'The mailbox ', h('b', { class: 'name' }, name), ' is deleted, with its messages, settings and topics. This cannot be undone.');
+  ask({ title: 'Abandon the mailbox?', verb: 'Abandon', danger: true }, [warning], async () => {
+    await api.abandon(name);
+    location.hash = '#mailboxes';
+    return `Abandoned ${name}.`;
+  });
+}
+
+/** @typedef {(name: string, id: string, changed: () => Promise<void>) => void} MessageAction */
+
+/** @type {MessageAction} */
+export function removeMessage(name, id, changed) {
+  const warning = h('p', {}, 'Message ', h('code', {}, id), ' is deleted from ', h('b', { class: 'name' }, name), ', even if a worker has it now. This cannot be undone.');
+  ask({ title: 'Remove the message?', verb: 'Remove', danger: true }, [warning], async () => {
+    await api.remove(id);
+    await changed();
+    return 'Removed 1 message.';
+  });
+}
+
+/** @type {MessageAction} */
+export function redriveMessage(name, id, changed) {
+  const warning = h('p', {}, 'Message ', h('code', {}, id), ' goes back to the mailbox it came from, to be delivered afresh.');
+  ask({ title: 'Redrive the message?', verb: 'Redrive' }, [warning], async () => {
+    const { redriven, reason } = await api.redrive(name, id);
+    await changed();
+    if (redriven === 0) throw new Error(reason);
+    return 'Sent back 1 message.';
   });
 }

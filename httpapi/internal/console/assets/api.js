@@ -22,11 +22,13 @@
  * @property {boolean} dedup
  * @property {boolean} paused
  * @property {string} [delete_when_unused]
+ * @property {string} [idempotency_window]
+ * @property {boolean} [replicated]
  *
  * @typedef {unknown} Int64 Only JSON.stringify shows it exactly.
  * @typedef {Figures & Settings & {name: string, ephemeral?: boolean, topics?: string[]}} Mailbox
  * @typedef {{mailboxes: Mailbox[], total: number, next?: string}} Page
- * @typedef {{message_id: string, state: string, timestamp?: string, deliveries?: number, body?: string}} Message
+ * @typedef {{message_id: string, state: string, timestamp?: string, due?: string, deliveries?: number, body?: string, headers?: Record<string, unknown>}} Message
  * @typedef {{client: string, since: string, consumer: boolean}} Waiter
  * @typedef {{name: string, id: string, address: string, state: string, self: boolean, mailboxes: number, outbox: number}} Agent
  * @typedef {{ns: string, q: string, selector?: string}} Queue
@@ -105,8 +107,14 @@ export const peek = (name, query) => call('GET', `${mailbox(name)}/peek?${new UR
 /** @type {(name: string) => Promise<void>} */
 export const declare = (name) => call('POST', mailbox(name));
 
+/** @type {(name: string) => Promise<void>} */
+export const abandon = (name) => call('DELETE', mailbox(name));
+
+/** @type {(name: string, settingsJSON: string) => Promise<Mailbox>} */
+export const configure = (name, settingsJSON) => call('PATCH', mailbox(name), settingsJSON);
+
 /** @type {(name: string, paused: boolean) => Promise<Mailbox>} */
-export const pause = (name, paused) => call('PATCH', mailbox(name), JSON.stringify({ paused }));
+export const pause = (name, paused) => configure(name, JSON.stringify({ paused }));
 
 /** @type {(name: string, query: Record<string, string>, fields: Record<string, string>) => Promise<{message_id: string}>} */
 export const put = (name, query, fields) => call('PUT', `${mailbox(name)}?${new URLSearchParams(query)}`, new URLSearchParams(fields));
@@ -114,8 +122,11 @@ export const put = (name, query, fields) => call('PUT', `${mailbox(name)}?${new 
 /** @type {(name: string) => Promise<{purged: number}>} */
 export const purge = (name) => call('POST', `${mailbox(name)}/purge`);
 
-/** @type {(name: string) => Promise<{redriven: number, left: number, reason?: string}>} */
-export const redrive = (name) => call('POST', `${mailbox(name)}/redrive`);
+/** @type {(name: string, id?: string) => Promise<{redriven: number, left: number, reason?: string}>} */
+export const redrive = (name, id) => call('POST', `${mailbox(name)}/redrive`, id && JSON.stringify({ ids: [id] }));
+
+/** Removes a message in any state. @type {(id: string) => Promise<void>} */
+export const remove = (id) => call('DELETE', `message/${segment(id)}?force=true`);
 
 /** @type {() => Promise<Agent[]>} */
 export const agents = () => call('GET', 'agents');

@@ -7,13 +7,11 @@ import { h, update } from './dom.js';
 import { age, cause, count } from './format.js';
 import { flags } from './mailboxes.js';
 import { messagesCard } from './messages.js';
+import { editSettings, settingText } from './settings.js';
 import { Table } from './table.js';
 import { button, card, heading, mailboxLink, terms } from './widgets.js';
 
 const shownItems = 20;
-
-/** @param {api.Int64} n */
-const exact = (n) => n !== undefined && JSON.stringify(n);
 
 /** @param {number} total */
 const beyond = (total) => total > shownItems && `and ${count(total - shownItems)} more`;
@@ -23,14 +21,16 @@ const settingsOf = (m) => terms([
   ['lease', m.lease],
   ['delay', m.delay],
   ['retention', m.retention],
-  ['max_deliveries', exact(m.max_deliveries)],
+  ['max_deliveries', settingText(m, 'max_deliveries')],
   ['dead_letter', m.dead_letter && mailboxLink(m.dead_letter)],
-  ['max_messages', exact(m.max_messages)],
-  ['max_body_bytes', exact(m.max_body_bytes)],
-  ['key_range', m.key_range && `${exact(m.key_range.min)} to ${exact(m.key_range.max)}`],
+  ['max_messages', settingText(m, 'max_messages')],
+  ['max_body_bytes', settingText(m, 'max_body_bytes')],
+  ['key_range', settingText(m, 'key_range')],
   ['dedup', String(m.dedup)],
   ['paused', String(m.paused)],
   ['delete_when_unused', m.delete_when_unused],
+  ['idempotency_window', m.idempotency_window],
+  ['replicated', settingText(m, 'replicated')],
   ['topics', m.topics && h('div', {}, ...m.topics.slice(0, shownItems).map((t) => h('div', { class: 'name' }, t)), beyond(m.topics.length))],
 ]);
 
@@ -59,22 +59,23 @@ function waitersCard() {
 
 /** @param {string} name @returns {import('./widgets.js').View} */
 export function mailboxView(name) {
-  const activity = new Activity(), messages = messagesCard(name), waiters = waitersCard();
+  // Of the system's mailboxes, the agent lets an operator change only two.
+  const own = !name.startsWith(':'), drainable = own || name === ':default' || name === ':undeliverable';
+  const activity = new Activity(), messages = messagesCard(name, drainable), waiters = waitersCard();
   const settings = h('dl', { class: 'terms', id: 'settings' }), totals = h('dl', { class: 'terms' }), badges = h('span');
   let paused = false, peeked = false;
   const pause = button('Pause', async () => {
     paused = (await api.pause(name, !paused)).paused;
     return paused ? 'Paused. Puts go on; nothing is delivered.' : 'Resumed.';
   });
-  // Of the system's mailboxes, the agent lets an operator change only two.
-  const own = !name.startsWith(':'), drainable = own || name === ':default' || name === ':undeliverable';
   const tools = h('div', { class: 'tools', hidden: '' },
     (own || name === ':default') && button('Put a message', () => actions.put(name, messages.reload), 'solid'),
     own && pause,
     drainable && button('Redrive', () => actions.redrive(name, messages.reload)),
-    drainable && button('Purge', () => actions.purge(name, messages.reload), 'danger'));
+    drainable && button('Purge', () => actions.purge(name, messages.reload), 'danger'),
+    own && button('Abandon', () => actions.abandon(name), 'danger'));
   const contents = h('div', { class: 'stack', hidden: '' }, activity.element, messages.element,
-    h('div', { class: 'trio' }, card('Settings', [], settings), card('Since the agent started', [], totals), waiters.element));
+    h('div', { class: 'trio' }, card('Settings', [own && button('Edit', () => editSettings(name))], settings), card('Since the agent started', [], totals), waiters.element));
   const absence = h('p', { class: 'card note', hidden: '' });
 
   return {
