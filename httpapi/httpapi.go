@@ -64,7 +64,7 @@ func ConnContext(ctx context.Context, conn net.Conn) context.Context {
 	return web.WithConnection(ctx, conn)
 }
 
-// health answers with the word that mqs's client looks for.
+// health serves /health. Its body is "green", which mqs's client looks for.
 func health(check func() error) web.Handler {
 	return func(c *web.Call) error {
 		if check != nil {

@@ -28,7 +28,7 @@ func leaseOne(s *webtest.Server) string {
 }
 
 func TestNoRouteIgnoresABody(t *testing.T) {
-	s := crossingServer(t)
+	s := serveJobs(t)
 	receipt := leaseOne(s)
 	s.Want(200, "PUT", "/mailbox/jobs", "{}")
 	s.Want(201, "PUT", "/x/e", `{"src":{"queue":"from"},"dst":[{"queue":"to"}]}`)
@@ -74,7 +74,7 @@ func TestClientThatClosedItsSendingSideIsServed(t *testing.T) {
 
 // Python's http.client, for one, reads nothing until it has written everything.
 func TestRefusedUploadGetsItsAnswer(t *testing.T) {
-	s := crossingServer(t)
+	s := serveJobs(t)
 	body := strings.Repeat("x", 16<<20+1)
 	plain, chunked := fmt.Sprintf("Content-Length: %d\r\n\r\n", len(body)), fmt.Sprintf("Transfer-Encoding: chunked\r\n\r\n%x\r\n", len(body))
 	for _, r := range []struct {
@@ -130,7 +130,7 @@ func TestPublicURL(t *testing.T) {
 }
 
 func TestReceiptsCrossBetweenTheAPIs(t *testing.T) {
-	s := crossingServer(t)
+	s := serveJobs(t)
 	for _, take := range []string{"/mailbox/jobs?encoding=raw", "/messages/jobs", "/q/default/jobs?reserve=1"} {
 		for line, status := range map[string]int{
 			"DELETE /message/": 200, "DELETE /messages/": 204, "PATCH /q/default/jobs/commit/": 200, "DELETE /q/default/jobs/": 204,
@@ -148,7 +148,7 @@ func TestReceiptsCrossBetweenTheAPIs(t *testing.T) {
 }
 
 func TestEveryPutHonoursAnIdempotencyKey(t *testing.T) {
-	s := crossingServer(t)
+	s := serveJobs(t)
 	for line, status := range map[string]int{"PUT /mailbox/jobs": 200, "POST /messages/jobs": 201, "PUT /q/default/jobs": 200} {
 		method, path, _ := strings.Cut(line, " ")
 		put := func() string {

@@ -105,11 +105,11 @@ func open(t *testing.T, url string) tab {
 	return p
 }
 
-const patience = time.Minute
+const timeout = time.Minute
 
 func (p tab) do(steps ...chromedp.Action[chromedp.Void]) {
 	p.t.Helper()
-	ctx, cancel := context.WithTimeout(p.ctx, patience)
+	ctx, cancel := context.WithTimeout(p.ctx, timeout)
 	defer cancel()
 	if err := chromedp.Do(ctx, steps...); err != nil {
 		p.t.Fatal(err)
@@ -129,7 +129,7 @@ func (p tab) eval(format string, args ...any) (value string) {
 // until waits for a JavaScript expression to be true.
 func (p tab) until(format string, args ...any) {
 	p.t.Helper()
-	for deadline := time.Now().Add(patience / 2); p.eval(format, args...) != "true"; time.Sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(timeout / 2); p.eval(format, args...) != "true"; time.Sleep(20 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			p.t.Fatalf("never true: %s\nthe page says:\n%.3000s", fmt.Sprintf(format, args...), p.eval("document.body.innerText"))
 		}

@@ -191,9 +191,9 @@ func TestChartsFollowTheAgent(t *testing.T) {
 	}
 
 	down.Store(true)
-	p.see("#trouble", "does not answer")
+	p.see("#error-banner", "does not answer")
 	down.Store(false)
-	p.until(`document.querySelector('#trouble').hidden`)
+	p.until(`document.querySelector('#error-banner').hidden`)
 }
 
 func TestTenThousandMailboxes(t *testing.T) {

@@ -101,7 +101,7 @@ func (cs *consumers) list(c *web.Call, q routing.Queue) error {
 	}
 	entries := make([]entry, len(all))
 	for i, k := range all {
-		entries[i] = entry{TID: k.tid, Since: stamp(k.since), Callback: "set", Cleanup: "set", Wakeup: "set", Group: k.group}
+		entries[i] = entry{TID: k.tid, Since: formatTime(k.since), Callback: "set", Cleanup: "set", Wakeup: "set", Group: k.group}
 		if k.take.Wait == actors.Forever {
 			entries[i].Cleanup = "unset"
 		}

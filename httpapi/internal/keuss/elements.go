@@ -98,13 +98,13 @@ func (a *api) get(c *web.Call, q routing.Queue) error {
 			Error   string `json:"error"`
 			TID     string `json:"tid"`
 			Since   string `json:"since"`
-		}{true, "no element came within " + wait.String(), k.tid, stamp(k.since)})
+		}{true, "no element came within " + wait.String(), k.tid, formatTime(k.since)})
 	}
 
 	d, h := deliveries[0], c.Writer.Header()
 	h["x-ks-id"] = []string{d.ID.String()}
 	h["x-ks-tries"] = []string{strconv.FormatInt(int64(d.Tries)+int64(d.Deliveries)-1, 10)}
-	h["x-ks-mature"] = []string{stamp(d.ReadyAt)}
+	h["x-ks-mature"] = []string{formatTime(d.ReadyAt)}
 	if !pop {
 		h.Set(web.ReceiptHeader, d.Receipt())
 		return c.DeliverBody(d)

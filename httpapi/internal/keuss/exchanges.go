@@ -88,7 +88,7 @@ type endpoint struct {
 func newExchange(s routing.ExchangeStatus) exchange {
 	x := exchange{
 		Source: endpoint{Queue: s.Source.Name, Namespace: s.Source.Namespace}, Options: s.Options,
-		Instance: s.Instance, Leased: stamps(s.Leased), Waiting: stamps(s.Waiting), Window: s.Options.WindowOrDefault(),
+		Instance: s.Instance, Leased: formatTimes(s.Leased), Waiting: formatTimes(s.Waiting), Window: s.Options.WindowOrDefault(),
 		Stopped: s.Stopped, SelectorFailures: s.SelectorFailures, LastError: s.LastError,
 	}
 	for _, route := range s.Destinations {
@@ -97,10 +97,10 @@ func newExchange(s routing.ExchangeStatus) exchange {
 	return x
 }
 
-func stamps[K comparable](times map[K]time.Time) map[K]string {
+func formatTimes[K comparable](times map[K]time.Time) map[K]string {
 	texts := make(map[K]string, len(times))
 	for key, t := range times {
-		texts[key] = stamp(t)
+		texts[key] = formatTime(t)
 	}
 	return texts
 }

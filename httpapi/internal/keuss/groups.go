@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	// groupMark parts a queue's name from a group's in the name of the group's mailbox.
-	groupMark = "@"
-	maxGroups = 100
+	// groupSeparator separates a queue's name from a group's in the name of the group's mailbox.
+	groupSeparator = "@"
+	maxGroups      = 100
 )
 
 // groupMailbox returns the mailbox of a group, or the queue's own for no group.
@@ -28,13 +28,13 @@ func groupMailbox(c *web.Call, right access.Right, q routing.Queue, group string
 		return name, err
 	}
 	if !isGroup(group) {
-		return "", mailbox.ErrInvalid.With("group %.64q holds a comma, a slash or %s", group, groupMark)
+		return "", mailbox.ErrInvalid.With("group %.64q holds a comma, a slash or %s", group, groupSeparator)
 	}
-	name += groupMark + group
+	name += groupSeparator + group
 	return name, cmp.Or(mailbox.CheckWord("group", group), mailbox.CheckName(name), c.Session.Check(right, name))
 }
 
-func isGroup(name string) bool { return !strings.ContainsAny(name, ",/"+groupMark) }
+func isGroup(name string) bool { return !strings.ContainsAny(name, ",/"+groupSeparator) }
 
 // source returns the mailbox that a request reads.
 func source(c *web.Call, right access.Right, q routing.Queue) (string, error) {
@@ -66,8 +66,8 @@ func targets(c *web.Call, q routing.Queue) ([]string, error) {
 }
 
 // putCopies puts to all the mailboxes at once, so that they can share a sync.
-// One that is about to refuse is asked first and alone: or each retry against a
-// full group would give the other groups one more copy.
+// One that is about to refuse is asked first and alone. Otherwise each retry against
+// a full group would give the other groups one more copy.
 func putCopies(c *web.Call, names []string, m *mailbox.Message, idempotencyKey string) ([]routing.Receipt, error) {
 	receipts := make([]routing.Receipt, len(names))
 	put := func(i int) (err error) {
@@ -106,7 +106,7 @@ func wouldRefuse(c *web.Call, name string, m *mailbox.Message) bool {
 
 // groupMailboxes returns those of a queue's groups, on any agent, that the user may manage.
 func groupMailboxes(c *web.Call, q routing.Queue) []string {
-	prefix := q.Mailbox() + groupMark
+	prefix := q.Mailbox() + groupSeparator
 	return slices.DeleteFunc(c.Session.ListEverywhere(prefix), func(name string) bool {
 		return !isGroup(name[len(prefix):]) || c.Session.Check(access.Take, name) != nil
 	})

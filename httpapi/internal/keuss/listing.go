@@ -70,7 +70,7 @@ func newStatus(namespace string, stats actors.Stats) status {
 	}
 	s.Factory.Opts.Name = namespace
 	if !stats.NextDue.IsZero() {
-		s.NextMature = new(stamp(stats.NextDue))
+		s.NextMature = new(formatTime(stats.NextDue))
 	}
 	return s
 }
@@ -117,11 +117,11 @@ type table[T any] struct {
 	Data []T `json:"data"`
 }
 
-// catalogue is the queues that a user sees, by namespace.
-type catalogue map[string][]routing.Queue
+// queueIndex is the queues that a user sees, by namespace.
+type queueIndex map[string][]routing.Queue
 
-func newCatalogue(c *web.Call) catalogue {
-	all := catalogue{routing.DefaultNamespace: nil}
+func newQueueIndex(c *web.Call) queueIndex {
+	all := queueIndex{routing.DefaultNamespace: nil}
 	for _, name := range c.Session.List(false) {
 		q := queueOf(name)
 		all[q.Namespace] = append(all[q.Namespace], q)
@@ -139,7 +139,7 @@ func queueOf(name string) routing.Queue {
 }
 
 func (a *api) listNamespaces(c *web.Call) error {
-	all, namespaces := newCatalogue(c), a.namespaces
+	all, namespaces := newQueueIndex(c), a.namespaces
 	if len(namespaces) == 0 {
 		namespaces = slices.Sorted(maps.Keys(all))
 	}
@@ -157,7 +157,7 @@ func (a *api) listQueues(c *web.Call) error {
 	if err := a.checkNamespace(namespace); err != nil {
 		return err
 	}
-	all := newCatalogue(c)
+	all := newQueueIndex(c)
 	switch {
 	case truthy(c, "array"):
 		return reply(c, http.StatusOK, all.table(c, namespace))
@@ -179,7 +179,7 @@ func listedStatus(c *web.Call, q routing.Queue) status {
 
 func key(q routing.Queue) string { return q.Namespace + "/" + q.Name }
 
-func (all catalogue) table(c *web.Call, namespaces ...string) table[status] {
+func (all queueIndex) table(c *web.Call, namespaces ...string) table[status] {
 	rows := []status{}
 	for _, namespace := range namespaces {
 		for _, q := range all[namespace] {
@@ -191,7 +191,7 @@ func (all catalogue) table(c *web.Call, namespaces ...string) table[status] {
 	return table[status]{rows}
 }
 
-func (all catalogue) tree(namespaces ...string) []node {
+func (all queueIndex) tree(namespaces ...string) []node {
 	folders := make([]node, len(namespaces))
 	for i, namespace := range namespaces {
 		folders[i] = node{Title: namespace, Key: namespace, Folder: true, Children: []node{}}

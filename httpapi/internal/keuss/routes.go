@@ -103,7 +103,7 @@ func created(c *web.Call, err error) error {
 	return c.Status(http.StatusCreated)
 }
 
-// stamp writes a time as JavaScript does.
-func stamp(t time.Time) string {
+// formatTime writes a time as JavaScript does.
+func formatTime(t time.Time) string {
 	return t.UTC().Round(time.Millisecond).Format("2006-01-02T15:04:05.000Z")
 }

@@ -42,7 +42,7 @@ func parseBatch(body []byte, boundary string, limits mailbox.Limits) ([]*mailbox
 	for {
 		part, err := parts.NextRawPart()
 		// The reader says EOF too of a body that is cut off in a part's headers.
-		if errors.Is(err, io.EOF) && isClosed(body, boundary) {
+		if errors.Is(err, io.EOF) && hasClosingBoundary(body, boundary) {
 			return messages, nil
 		}
 		if scratch.Reset(); err == nil {
@@ -55,7 +55,7 @@ func parseBatch(body []byte, boundary string, limits mailbox.Limits) ([]*mailbox
 		case err != nil:
 			return nil, mailbox.ErrInvalid.With("part %d: %.200s", n, err.Error())
 		}
-		// A copy, because a message in the mailbox's cache must not pin its whole batch.
+		// The body is copied, because a message in the mailbox's cache must not pin its whole batch.
 		messages = append(messages, newMessage(http.Header(part.Header), bytes.Clone(scratch.Bytes())))
 		if _, err = limits.CheckBatch(messages[n-1:]); err == nil {
 			err = limits.CheckCount(n)
@@ -66,8 +66,8 @@ func parseBatch(body []byte, boundary string, limits mailbox.Limits) ([]*mailbox
 	}
 }
 
-// isClosed reports whether the closing boundary stands on a line of its own.
-func isClosed(body []byte, boundary string) bool {
+// hasClosingBoundary reports whether the closing boundary stands on a line of its own.
+func hasClosingBoundary(body []byte, boundary string) bool {
 	closing := "--" + boundary + "--"
 	for line := range bytes.Lines(body) {
 		if string(bytes.TrimRight(line, " \t\r\n")) == closing {
@@ -84,8 +84,9 @@ func inPart(n int, err error) error {
 	return err
 }
 
-// blamePart finds the part that is over the mailbox's own limit, if that is why it refused.
-func blamePart(err error, messages []*mailbox.Message) error {
+// nameOversizedPart adds the number of the part to the error of a batch that
+// the mailbox refused because one body is over its limit.
+func nameOversizedPart(err error, messages []*mailbox.Message) error {
 	e, ok := errors.AsType[*mailbox.Error](err)
 	if !ok || e.Code != mailbox.ErrTooLarge || e.Max == 0 {
 		return err

@@ -43,7 +43,7 @@ func list(c *web.Call) error {
 	return c.Send(http.StatusOK, "application/json; encoding=utf-8", append(body, '\n'))
 }
 
-// The unit "users" is in mqs's own example.
+// rangePattern matches a Range header. The unit "users" is in mqs's own example.
 var rangePattern = regexp.MustCompile(`^(?i:queues|users)=(\d+)-(\d*)$`)
 
 // page returns the bounds of a slice of the list.

@@ -47,7 +47,7 @@ func (d dialect) send(c *web.Call) error {
 	}
 	receipt, err := c.Session.Put(c.Context(), routing.Put{Mailbox: c.Param("name"), Messages: messages, SkipDuplicates: true, IdempotencyKey: key})
 	if err != nil && batch {
-		return blamePart(err, messages)
+		return nameOversizedPart(err, messages)
 	} else if err != nil {
 		return err
 	}
@@ -105,11 +105,11 @@ func (d dialect) receive(c *web.Call) error {
 	count := header(c, "X-MQS-MAX-MESSAGES")
 	count.text = cmp.Or(count.text, d.maxMessages)
 	most, countErr := count.required(1, maxMessages)
-	patience := header(c, "X-MQS-WAIT-TIME")
-	if !patience.isSet() {
-		patience = header(c, "X-MQS-MAX-WAIT-TIME")
+	waitHeader := header(c, "X-MQS-WAIT-TIME")
+	if !waitHeader.isSet() {
+		waitHeader = header(c, "X-MQS-MAX-WAIT-TIME")
 	}
-	wait, waitErr := patience.optional(0, maxWaitSeconds)
+	wait, waitErr := waitHeader.optional(0, maxWaitSeconds)
 	if err := cmp.Or(countErr, waitErr); err != nil {
 		return err
 	}

@@ -10,8 +10,8 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// find comes first in each handler: whether the queue exists is answered before
-// anything is said about the parameters.
+// find returns the queue that the path names. Handlers call it first, because mqs
+// reports a missing queue before a bad parameter.
 func find(c *web.Call) (actors.Stats, error) { return c.Session.Stats(c.Param("name")) }
 
 func create(c *web.Call) error {
@@ -30,7 +30,8 @@ func create(c *web.Call) error {
 	}
 	var settings mailbox.Settings
 	change(&settings)
-	// Even if it exists: a client takes 409 to mean that the queue is on the disk.
+	// Declare runs even if the queue exists, since it waits for the sync: a client
+	// takes 409 to mean that the queue is on the disk.
 	if created, err := c.Session.Declare(c.Context(), name, settings); err != nil {
 		return err
 	} else if !created {

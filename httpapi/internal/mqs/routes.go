@@ -9,7 +9,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// dialect is where mqs's documentation and its released Rust client disagree.
+// dialect holds the choices on which mqs's documentation and its released Rust client disagree.
 type dialect struct {
 	emptyStatus, deletedStatus int
 	// maxMessages stands in for a missing header. If it is empty, the header is required.
@@ -55,7 +55,7 @@ func (p param) required(low, high int64) (int64, error) {
 	return web.ParseInt(p.name, p.text, low, high)
 }
 
-// optional is 0 for a param that is not set.
+// optional reads a whole number within bounds, or returns 0 if the param is not set.
 func (p param) optional(low, high int64) (int64, error) {
 	if !p.isSet() {
 		return 0, nil

@@ -104,7 +104,8 @@ func readChange(c *web.Call) (change func(*mailbox.Settings), err error) {
 	}, cmp.Or(checkDeadLetter(c, p.deadLetter), maxErr, pairErr, retentionErr, visibilityErr, delayErr)
 }
 
-// checkDeadLetter is here to name the header. The session checks again, rights too.
+// checkDeadLetter checks that the dead-letter queue exists, so that the error can name
+// the header. The session checks again, and checks rights too.
 func checkDeadLetter(c *web.Call, p param) error {
 	if !p.isSet() {
 		return nil
@@ -151,5 +152,6 @@ func newQueue(name string, s mailbox.Settings) queue {
 	return q
 }
 
-// seconds rounds up, so that a short time from another protocol does not read as none.
+// seconds returns a duration in whole seconds. It rounds up, so that a short time
+// from another protocol does not read as none.
 func seconds(d time.Duration) int64 { return int64(min(math.Ceil(d.Seconds()), math.MaxInt32)) }

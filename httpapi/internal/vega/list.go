@@ -18,8 +18,8 @@ const (
 	maxPage     = 10_000
 )
 
-// ranks are the figures by which a list can be sorted.
-var ranks = map[string]func(*actors.Stats) int64{
+// sortFigures are the figures by which a list can be sorted.
+var sortFigures = map[string]func(*actors.Stats) int64{
 	"ready":   func(s *actors.Stats) int64 { return int64(s.Ready) },
 	"leased":  func(s *actors.Stats) int64 { return int64(s.Leased) },
 	"delayed": func(s *actors.Stats) int64 { return int64(s.Delayed) },
@@ -39,7 +39,7 @@ func list(c *web.Call) error {
 	system, systemErr := boolean(c, "system")
 	withSum, sumErr := boolean(c, "sum")
 	all, allErr := boolean(c, "all")
-	rank, sortErr := readRank(c)
+	rank, sortErr := readSortFigure(c)
 	switch err := cmp.Or(limitErr, systemErr, sumErr, allErr, sortErr); {
 	case err != nil:
 		return err
@@ -120,21 +120,22 @@ func pageOf(sorted []string, after string, limit int) (names []string, next stri
 	return names, ""
 }
 
-// readRank returns nil for the order of names.
-func readRank(c *web.Call) (func(*actors.Stats) int64, error) {
+// readSortFigure returns the figure that the list is sorted by, or nil if it is sorted by name.
+func readSortFigure(c *web.Call) (func(*actors.Stats) int64, error) {
 	by := c.Query.Get("sort")
 	switch {
 	case !c.Query.Has("sort") || by == "name":
 		return nil, nil
-	case ranks[by] == nil:
-		return nil, mailbox.ErrInvalid.With("sort must be name or one of %s, not %.64q", strings.Join(slices.Sorted(maps.Keys(ranks)), ", "), by)
+	case sortFigures[by] == nil:
+		return nil, mailbox.ErrInvalid.With("sort must be name or one of %s, not %.64q", strings.Join(slices.Sorted(maps.Keys(sortFigures)), ", "), by)
 	case c.Query.Has("after"):
 		return nil, mailbox.ErrInvalid.With("after needs sort=name: figures change between pages")
 	}
-	return ranks[by], nil
+	return sortFigures[by], nil
 }
 
-// sortBy puts the greatest first. It reads each figure once, so that the order holds still.
+// sortBy sorts names by a figure, greatest first. It reads each figure once, because
+// they change while it sorts.
 func sortBy(c *web.Call, names []string, rank func(*actors.Stats) int64) {
 	type ranked struct {
 		name   string

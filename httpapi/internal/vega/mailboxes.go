@@ -33,8 +33,8 @@ func readPatch(c *web.Call) (func(*mailbox.Settings) error, error) {
 	}, nil
 }
 
-// declare leaves a mailbox that is there with the settings that the request
-// names, and its others as they were.
+// declare creates a mailbox. If it exists, the settings that the request names
+// are changed, and the others stay as they were.
 func declare(c *web.Call) error {
 	name := c.Param("name")
 	patch, err := readPatch(c)
@@ -48,20 +48,20 @@ func declare(c *web.Call) error {
 	if created, err := c.Session.Declare(c.Context(), name, settings); err != nil || created {
 		return ok(c, err)
 	}
-	// Declaring what is so already needs no right to change settings.
+	// A declare that changes nothing needs no right to change settings.
 	current, err := c.Session.Stats(name)
 	if err != nil {
 		return err
 	}
 	if wanted := current.Settings; patch(&wanted) == nil && reflect.DeepEqual(wanted, current.Settings) {
-		return alreadySo(c)
+		return confirmUnchanged(c)
 	}
 	return ok(c, c.Session.Configure(c.Context(), name, patch))
 }
 
-// alreadySo confirms a request that found nothing to do. Another request may
+// confirmUnchanged confirms a request that found nothing to do. Another request may
 // have done it a moment ago, so the answer still waits for the disk.
-func alreadySo(c *web.Call) error {
+func confirmUnchanged(c *web.Call) error {
 	return ok(c, actors.AwaitErr(c.Context(), c.Session.Pipeline().Sync))
 }
 
@@ -80,7 +80,7 @@ func abandon(c *web.Call) error {
 	name := c.Param("name")
 	err := c.Session.Abandon(c.Context(), name, actors.KeepReferrers)
 	if errors.Is(err, mailbox.ErrNoMailbox) && !c.Session.Elsewhere(name) {
-		return alreadySo(c)
+		return confirmUnchanged(c)
 	}
 	return ok(c, err)
 }

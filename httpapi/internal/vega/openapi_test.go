@@ -60,7 +60,7 @@ func conforming(t *testing.T, spec *openapi3.T, next http.Handler) http.Handler 
 	mux.Handle("/", next)
 	for path, item := range spec.Paths.Map() {
 		mux.HandleFunc(path, func(w http.ResponseWriter, r *http.Request) {
-			reply := &overheard{ResponseWriter: w, copy: httptest.NewRecorder()}
+			reply := &recordingWriter{ResponseWriter: w, copy: httptest.NewRecorder()}
 			next.ServeHTTP(reply, r)
 			operation := item.GetOperation(r.Method)
 			if operation == nil {
@@ -81,20 +81,20 @@ func conforming(t *testing.T, spec *openapi3.T, next http.Handler) http.Handler 
 	return mux
 }
 
-// overheard keeps a copy of a reply.
-type overheard struct {
+// recordingWriter keeps a copy of a reply.
+type recordingWriter struct {
 	http.ResponseWriter
 	copy *httptest.ResponseRecorder
 }
 
-func (o *overheard) Unwrap() http.ResponseWriter { return o.ResponseWriter }
+func (o *recordingWriter) Unwrap() http.ResponseWriter { return o.ResponseWriter }
 
-func (o *overheard) WriteHeader(status int) {
+func (o *recordingWriter) WriteHeader(status int) {
 	o.copy.WriteHeader(status)
 	o.ResponseWriter.WriteHeader(status)
 }
 
-func (o *overheard) Write(b []byte) (int, error) {
+func (o *recordingWriter) Write(b []byte) (int, error) {
 	o.copy.Body.Write(b)
 	return o.ResponseWriter.Write(b)
 }

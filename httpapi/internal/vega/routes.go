@@ -13,7 +13,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/codec"
 )
 
-// dialect is where Vega's clients disagree.
+// dialect holds the choices on which Vega's clients disagree.
 type dialect struct {
 	// legacyTime is codec.Format's LegacyTime.
 	legacyTime bool
@@ -51,7 +51,7 @@ var (
 	listQuery = []string{"after", "limit", "contains", "system", "sort", "sum", "all"}
 )
 
-// routes has Vega's own six first.
+// routes lists the API's routes: first Vega's own six, then Lyra's.
 func (d dialect) routes() []route {
 	const body, noBody = true, false
 	return []route{
@@ -77,7 +77,7 @@ func (d dialect) routes() []route {
 	}
 }
 
-// checkQuery refuses what a route does not read: a misspelt delay must not be no delay.
+// checkQuery refuses parameters that a route does not read, so that a misspelt one is not ignored.
 func (r route) checkQuery(c *web.Call) error {
 	for name, values := range c.Query {
 		if len(values) > 1 {

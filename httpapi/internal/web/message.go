@@ -16,7 +16,7 @@ import (
 // trusted to be HTTP.
 
 // headerPrefix marks a message's own headers, so that none of them can mean
-// anything to HTTP. It is Keuss's, and mqs has no other.
+// anything to HTTP. Keuss defines it, and the other APIs use it too.
 const headerPrefix = "x-ks-hdr-"
 
 // ReceiptHeader carries a delivery's receipt where the reply's body is the message's.
@@ -57,7 +57,7 @@ func Describe(h http.Header, m *mailbox.Message) {
 		h["Content-Encoding"] = []string{m.ContentEncoding}
 	}
 	for _, header := range m.Headers {
-		key := headerPrefix + token(header.Name)
+		key := headerPrefix + escapeHeaderName(header.Name)
 		h[key] = append(h[key], HeaderValue(header.Text()))
 	}
 }
@@ -74,8 +74,8 @@ func HeaderValue(text string) string {
 	return text
 }
 
-// token percent-encodes the bytes that a header's name cannot hold.
-func token(name string) string {
+// escapeHeaderName percent-encodes the bytes that a header's name cannot hold.
+func escapeHeaderName(name string) string {
 	var b strings.Builder
 	for _, c := range []byte(name) {
 		if c > ' ' && c < 0x7f && strings.IndexByte(`"(),/:;<=>?@[\]{}`, c) < 0 {

@@ -79,7 +79,7 @@ func parse(t *testing.T, file string) (exchanges []*exchange) {
 	return exchanges
 }
 
-// split parts lines at the first empty one.
+// split divides lines at the first empty one.
 func split(lines []string) (head []string, body string, hasBody bool) {
 	for i, line := range lines {
 		if line == "" {
@@ -98,8 +98,8 @@ type player struct {
 var placeholder = regexp.MustCompile(`\{\{([\w.*]+)\}\}`)
 
 func (p *player) play(x *exchange) {
-	status, patient := strings.CutSuffix(x.reply[0], " eventually")
-	for deadline := time.Now().Add(patience); ; time.Sleep(5 * time.Millisecond) {
+	status, retry := strings.CutSuffix(x.reply[0], " eventually")
+	for deadline := time.Now().Add(timeout); ; time.Sleep(5 * time.Millisecond) {
 		reply, learned := p.send(x), map[string]string{}
 		problem := p.compare(status, x.reply[1:], reply, learned)
 		if problem == "" {
@@ -108,7 +108,7 @@ func (p *player) play(x *exchange) {
 			}
 			return
 		}
-		if !patient || time.Now().After(deadline) {
+		if !retry || time.Now().After(deadline) {
 			p.t.Fatalf("%s: %s: %s\ngot %d %v\n%s", x.where, x.request[0], problem, reply.Status, reply.Header, reply.Body)
 		}
 	}
@@ -139,7 +139,7 @@ func (p *player) send(x *exchange) Reply {
 		p.t.Fatal(err)
 	}
 	defer func() { _ = conn.Close() }()
-	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = conn.SetDeadline(time.Now().Add(timeout))
 	if _, err := conn.Write([]byte(request + "\r\n" + body)); err != nil {
 		p.t.Fatalf("%s: %v", x.where, err)
 	}

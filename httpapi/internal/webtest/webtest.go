@@ -66,7 +66,7 @@ type Reply struct {
 func (s *Server) Do(method, path, body string, headers ...string) Reply {
 	s.t.Helper()
 	// Not the test's context, which has ended by the time that cleanups run.
-	ctx, cancel := context.WithTimeout(context.Background(), 2*patience)
+	ctx, cancel := context.WithTimeout(context.Background(), 2*timeout)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, method, s.URL+path, strings.NewReader(body))
 	if err != nil {
@@ -103,13 +103,13 @@ func read(t testing.TB, resp *http.Response) Reply {
 	return Reply{resp.StatusCode, resp.Header, string(body)}
 }
 
-// patience is how long a test waits for something that should happen at once.
-const patience = 30 * time.Second
+// timeout is how long a test waits for something that should happen at once.
+const timeout = 30 * time.Second
 
 // Eventually waits for a condition.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(timeout); !holds(); time.Sleep(2 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}

@@ -16,7 +16,7 @@ function open(title, ...contents) {
 }
 
 /** @param {string} title @param {Child[]} contents */
-export function tell(title, ...contents) {
+export function showInfo(title, ...contents) {
   const dialog = open(title, ...contents, h('footer', {}, button('Close', () => dialog.close())));
 }
 

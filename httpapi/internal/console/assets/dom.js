@@ -51,8 +51,8 @@ export function keepingFocus(within, change) {
   const inside = within.contains(focused);
   change();
   if (!inside || document.activeElement === focused) return;
-  const heir = focused?.isConnected ? focused : within.querySelector('a, button');
-  if (heir instanceof HTMLElement) heir.focus({ preventScroll: true });
+  const successor = focused?.isConnected ? focused : within.querySelector('a, button');
+  if (successor instanceof HTMLElement) successor.focus({ preventScroll: true });
 }
 
 /** @param {string} selector */

@@ -40,7 +40,7 @@ export function body(base64 = '', limit) {
   const start = Uint8Array.from(atob(base64.slice(0, (limit / 3) * 4)), (c) => c.charCodeAt(0));
   const cut = start.length < bodySize(base64), more = cut ? '…' : '';
   try {
-    // Streaming forgives a character that the cut has split.
+    // Streaming accepts a last character that is incomplete.
     const text = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true }).decode(start, { stream: cut });
     if (!/[\0-\x08\x0e-\x1f]/.test(text)) return { text: text + more, binary: false };
   } catch {

@@ -36,8 +36,8 @@ function navigate() {
 
 /** @param {string} text */
 function report(text) {
-  update(find('#trouble'), text);
-  find('#trouble').hidden = !text;
+  update(find('#error-banner'), text);
+  find('#error-banner').hidden = !text;
   find('main').classList.toggle('stale', Boolean(text));
 }
 

@@ -2,7 +2,7 @@
 
 import * as actions from './actions.js';
 import * as api from './api.js';
-import { tell } from './dialog.js';
+import { showInfo } from './dialog.js';
 import { h } from './dom.js';
 import { body, bodySize, bytes, cause, count } from './format.js';
 import { Table } from './table.js';
@@ -31,7 +31,7 @@ function deadLetterCause(message) {
 function inspect(message) {
   const { body: base64, ...fields } = message;
   const { text, binary } = body(base64, shownBytes), size = bodySize(base64), why = deadLetterCause(message);
-  tell('Message',
+  showInfo('Message',
     why !== '' && h('p', { class: 'cause' }, why),
     h('dl', { class: 'terms' }, ...terms(Object.entries(fields).map(([name, value]) =>
       [name, h('code', {}, typeof value === 'string' ? value : JSON.stringify(value, null, 2))]))),

@@ -16,20 +16,20 @@ import (
 	"github.com/lyra-mq/lyra/routing"
 )
 
-// crossing is what all three APIs can say of a message, as Vega's MessagePack.
-type crossing struct {
+// sharedMessage is what all three APIs can say of a message, as Vega's MessagePack.
+type sharedMessage struct {
 	Body        []byte            `msgpack:"body"`
 	ContentType string            `msgpack:"content_type"`
 	Headers     map[string]string `msgpack:"headers"`
 }
 
-func crossingServer(t *testing.T) *webtest.Server {
+func serveJobs(t *testing.T) *webtest.Server {
 	s := webtest.Serve(t, httpapi.New(httpapi.Config{Router: webtest.Router(t, routing.Config{})}))
 	s.Want(200, "POST", "/mailbox/jobs", "")
 	return s
 }
 
-func (m crossing) httpHeaders() []string {
+func (m sharedMessage) httpHeaders() []string {
 	headers := []string{"Content-Type", m.ContentType}
 	for name, value := range m.Headers {
 		headers = append(headers, "x-ks-hdr-"+name, value)
@@ -37,8 +37,8 @@ func (m crossing) httpHeaders() []string {
 	return headers
 }
 
-func crossingOf(reply webtest.Reply) crossing {
-	m := crossing{[]byte(reply.Body), reply.Header.Get("Content-Type"), map[string]string{}}
+func messageOf(reply webtest.Reply) sharedMessage {
+	m := sharedMessage{[]byte(reply.Body), reply.Header.Get("Content-Type"), map[string]string{}}
 	for key := range reply.Header {
 		if name, ok := strings.CutPrefix(strings.ToLower(key), "x-ks-hdr-"); ok {
 			m.Headers[name] = reply.Header.Get(key)
@@ -47,8 +47,8 @@ func crossingOf(reply webtest.Reply) crossing {
 	return m
 }
 
-// crossingReads takes one message as an HTTP body, in each way that there is.
-var crossingReads = map[string]func(*testing.T, *webtest.Server) webtest.Reply{
+// rawTakes takes one message as an HTTP body, in each way that there is.
+var rawTakes = map[string]func(*testing.T, *webtest.Server) webtest.Reply{
 	"keuss": func(_ *testing.T, s *webtest.Server) webtest.Reply {
 		return s.Want(200, "GET", "/q/default/jobs?to=0", "")
 	},
@@ -75,29 +75,29 @@ var crossingReads = map[string]func(*testing.T, *webtest.Server) webtest.Reply{
 }
 
 func TestMessagesCrossBetweenTheAPIs(t *testing.T) {
-	s := crossingServer(t)
+	s := serveJobs(t)
 	// With no lease, one put serves every take. Keuss's pop comes last, and removes it.
 	s.Want(200, "POST", "/queues/jobs", "", "X-MQS-RETENTION-SECONDS", "3600", "X-MQS-VISIBILITY-TIMEOUT-SECONDS", "0")
-	puts := map[string]func(crossing){
-		"vega": func(m crossing) {
+	puts := map[string]func(sharedMessage){
+		"vega": func(m sharedMessage) {
 			body, _ := msgpack.Marshal(m)
 			s.Want(200, "PUT", "/mailbox/jobs", string(body), "Content-Type", "application/x-msgpack")
 		},
-		"mqs":   func(m crossing) { s.Want(201, "POST", "/messages/jobs", string(m.Body), m.httpHeaders()...) },
-		"keuss": func(m crossing) { s.Want(200, "PUT", "/q/default/jobs", string(m.Body), m.httpHeaders()...) },
+		"mqs":   func(m sharedMessage) { s.Want(201, "POST", "/messages/jobs", string(m.Body), m.httpHeaders()...) },
+		"keuss": func(m sharedMessage) { s.Want(200, "PUT", "/q/default/jobs", string(m.Body), m.httpHeaders()...) },
 	}
-	takes := map[string]func() crossing{"vega": func() (m crossing) {
+	takes := map[string]func() sharedMessage{"vega": func() (m sharedMessage) {
 		if err := msgpack.Unmarshal([]byte(s.Want(200, "GET", "/mailbox/jobs", "", "Accept", "application/x-msgpack").Body), &m); err != nil {
 			t.Fatal(err)
 		}
 		return m
 	}}
-	for name, read := range crossingReads {
-		takes[name] = func() crossing { return crossingOf(read(t, s)) }
+	for name, read := range rawTakes {
+		takes[name] = func() sharedMessage { return messageOf(read(t, s)) }
 	}
 	const binary = "\x00\xff\r\n--\xc3\x28"
 	for _, body := range []string{"", binary, strings.Repeat(binary, 16<<20/len(binary))} {
-		sent := crossing{[]byte(body), "image/png; note=x", map[string]string{"colour": "grün", "x-trace-id": "t1"}}
+		sent := sharedMessage{[]byte(body), "image/png; note=x", map[string]string{"colour": "grün", "x-trace-id": "t1"}}
 		for in, put := range puts {
 			put(sent)
 			for _, out := range []string{"vega", "raw", "mqs", "mqs batch", "keuss"} {
@@ -118,11 +118,11 @@ func TestStoredHeadersCannotCorruptAReply(t *testing.T) {
 	const stored = `{"body":"aGVsbG8=","content_type":"text/plain\r\nX-Forged: 1","content_encoding":"a\r\n\r\nb","headers":{
 		"Content-Length":"1","Transfer-Encoding":"chunked","Set-Cookie":"a=b","x-trace-id":"t\r\nX-Forged: 1",
 		"two words:":"v","é\r\nX-Forged":"1","lines":"a\r\n\r\nb\u0000","nested":{"a":[1,null]}}}`
-	s := crossingServer(t)
-	for name, read := range crossingReads {
+	s := serveJobs(t)
+	for name, read := range rawTakes {
 		s.Want(200, "PUT", "/mailbox/jobs", stored, "Content-Type", "application/json")
 		reply := read(t, s)
-		got := crossingOf(reply)
+		got := messageOf(reply)
 		lines, _ := new(mime.WordDecoder).DecodeHeader(got.Headers["lines"])
 		if reply.Body != "hello" || got.ContentType != "application/octet-stream" || len(got.Headers) != 8 ||
 			lines != "a\r\n\r\nb\x00" || got.Headers["two%20words%3a"] != "v" || got.Headers["nested"] != `{"a":[1,null]}` {
@@ -137,10 +137,10 @@ func TestStoredHeadersCannotCorruptAReply(t *testing.T) {
 }
 
 func TestStoredHTMLCannotRunAsAPage(t *testing.T) {
-	s := crossingServer(t)
+	s := serveJobs(t)
 	for _, name := range []string{"keuss", "mqs", "raw"} {
 		s.Want(200, "PUT", "/q/default/jobs", "<script>alert(1)</script>", "Content-Type", "text/html")
-		h := crossingReads[name](t, s).Header
+		h := rawTakes[name](t, s).Header
 		if h.Get("Content-Type") != "text/html" || h.Get("Content-Security-Policy") != "sandbox; default-src 'none'" ||
 			h.Get("Content-Disposition") != "attachment" || h.Get("X-Content-Type-Options") != "nosniff" {
 			t.Errorf("%s: got %v", name, h)
