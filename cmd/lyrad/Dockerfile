@@ -8,7 +8,7 @@ COPY go.mod go.sum ./
 RUN go mod download
 # With .git, from which -version gets the tag or the commit.
 COPY . .
-RUN CGO_ENABLED=0 go build -trimpath -o /image/usr/local/bin/ ./cmd/lyrad ./cmd/lyra \
+RUN CGO_ENABLED=0 go build -o /image/usr/local/bin/ ./cmd/lyrad ./cmd/lyra \
  && mkdir -p /image/var/lib && mkdir -m 1777 /image/tmp && mkdir -m 700 /data
 
 FROM scratch

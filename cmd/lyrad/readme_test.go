@@ -88,7 +88,7 @@ func TestTheDocsCommandsWork(t *testing.T) {
 	start, walk, test, install, commandLine := readme[0], readme[1], readme[2], readme[3], readme[4]
 	r.run(repository, install) // first, so that the start has little to compile
 	r.background(repository, start, "curl localhost:8477/health")
-	r.run(t.TempDir(), walk+"curl localhost:8477/mailbox/jobs/stats", `"deliveries":1`, `"body":"aGVsbG8="`, `"acks":1`)
+	r.run(t.TempDir(), walk+"curl localhost:8477/mailbox/jobs/stats", `{"sum":"1+2"}`, `"acks":1`)
 	r.run(t.TempDir(), commandLine, "thumbnails", "a.png")
 	r.run(repository, "grep -Fx '"+strings.TrimSpace(test)+"' .ci/run")
 

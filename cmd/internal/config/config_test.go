@@ -56,6 +56,22 @@ func TestFlagWinsOverVariableWinsOverFile(t *testing.T) {
 	}
 }
 
+func TestWhatNeedsARestart(t *testing.T) {
+	before, err := load(nil, "-config", write(t, "tls-cert = 'a'\ntls-key = 'b'\nusers.ann.password = 'a'"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	for text, want := range map[string][]string{
+		"tls-cert = 'c'\ntls-key = 'd'\nusers.bob.password = 'b'": {"config"},
+		"port = 1\nnamespaces = ['N']":                            {"config", "namespaces", "port", "tls-cert", "tls-key"},
+	} {
+		after, err := load(nil, "-config", write(t, text))
+		if err != nil || !slices.Equal(before.NeedsRestart(after), want) {
+			t.Errorf("%q: %v; want %v", text, err, want)
+		}
+	}
+}
+
 func TestHelp(t *testing.T) {
 	var usage strings.Builder
 	if _, err := config.Load([]string{"-help"}, os.Getenv, &usage); !errors.Is(err, flag.ErrHelp) || !strings.Contains(usage.String(), "-data-dir") {
@@ -71,6 +87,11 @@ func TestBadArguments(t *testing.T) {
 		"-min-free-disk 1,5GB":     "want a size",
 		"-mqs-dialect go":          "source or rust",
 		"-request-timeout 0s":      "want a duration",
+		"-request-timeout 500":     "want a duration",
+		"-public-url lyra.example": "want a URL",
+		"-public-url http://a:b@c": "want a URL",
+		"-max-hops 0":              "from 1 to",
+		"-salvage d -restore f":    "without -check or -restore",
 		"-data-dir=":               "-data-dir is empty",
 		"-tls-cert c":              "go together",
 		"-join a:1":                "needs -cluster-key-file",
@@ -92,7 +113,7 @@ func TestFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 		t.Fatal(err)
 	}
 	want := config.File{
-		Users:      []access.User{{Name: "ana", Password: "pässword", Put: []string{"N/*"}}},
+		Users:      []access.User{{Name: "ana", Password: "pässword", Put: []string{"N/*"}, Consume: []string{"jobs"}, SQSSecret: "s3crét"}},
 		Namespaces: []string{"N", "ns1"},
 		Exchanges: map[string]routing.Exchange{"alba": {
 			Source: routing.Queue{Namespace: "N", Name: "one_source"},
@@ -110,7 +131,8 @@ func TestFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 		c, err := load(nil, "-config", write(t, text))
 		if err != nil {
 			t.Errorf("%s: %v", form, err)
-		} else if !reflect.DeepEqual(c.File, want) || c.HTTPPort != 9000 || c.Limits.MessageBytes != 1<<20 || c.Name != "zürich-1" {
+		} else if !reflect.DeepEqual(c.File, want) || c.HTTPPort != 9000 || c.Limits.MessageBytes != 1<<20 || c.Name != "zürich-1" ||
+			c.MaxHops != 5 || c.Limits.RequestTimeout != 24*time.Hour || c.PublicURL.Host != "lyra.example" || c.VegaDialect != "legacy" {
 			t.Errorf("%s: got %+v", form, c)
 		}
 	}
