@@ -2,21 +2,29 @@ package actors
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
 func TestPowerCutsKeepWhatWasConfirmed(t *testing.T) {
-	if broken := cutPower(t, 12, func(fs vfs.FS) vfs.FS { return fs }); broken != "" {
+	cuts := 30
+	if testing.Short() {
+		cuts = 3
+	}
+	if broken := cutPower(t, cuts, func(fs vfs.FS) vfs.FS { return fs }); broken != "" {
 		t.Fatal(broken)
 	}
 }
@@ -47,7 +55,6 @@ func (u unsyncedLog) Create(name string, category vfs.DiskWriteCategory) (vfs.Fi
 type promises struct {
 	sync.Mutex
 	put, acking, acked map[string]bool
-	count              int
 	cut                bool
 }
 
@@ -55,49 +62,126 @@ func (p *promises) note(f func()) {
 	p.Lock()
 	defer p.Unlock()
 	if !p.cut {
-		p.count++
 		f()
 	}
 }
 
-// cutPower runs a load that puts, acks and dead-letters, and cuts the power
-// under it again and again. It returns the first broken promise.
+const powerCutDir = "/lyra/data"
+
+// powerCut copies a disk as a power cut would leave it, just before a call that writes.
+type powerCut struct {
+	*promises
+	disk, left *vfs.MemFS
+	crash      vfs.CrashCloneCfg
+	// calls is how many calls are still let through.
+	calls int
+	// awaitsReuse holds the count back until Pebble asks to reuse one of this run's logs.
+	awaitsReuse bool
+	logs        map[string]bool
+}
+
+func (c *powerCut) before(op errorfs.Op) error {
+	c.Lock()
+	defer c.Unlock()
+	switch {
+	case op.Kind == errorfs.OpCreate && strings.HasSuffix(op.Path, ".log"):
+		c.logs[op.Path] = true
+	case op.Kind == errorfs.OpReuseForWrite, op.Kind == errorfs.OpRemove && c.logs[op.Path]:
+		c.awaitsReuse = false
+	case op.Kind == errorfs.OpFileWriteAt && op.Offset > 0 && c.crash.RNG.IntN(32) > 0:
+		return nil // most calls would otherwise be those that fill a log with zeros
+	}
+	if c.cut || c.awaitsReuse || op.Kind.ReadOrWrite() != errorfs.OpIsWrite {
+		return nil
+	}
+	if c.calls--; c.calls < 0 { // no promise is noted from here on
+		c.cut, c.left = true, c.disk.CrashClone(c.crash)
+	}
+	return nil
+}
+
+// cutPower runs a load that puts, acks and dead-letters, and cuts the power again and
+// again: under the load, during a start, during the step from format 1, and just after
+// a log has been replaced. It returns the first broken promise.
 func cutPower(t *testing.T, cuts int, wrap func(vfs.FS) vfs.FS) string {
 	rng, disk := rand.New(rand.NewPCG(1, 2)), vfs.NewCrashableMem()
 	p := &promises{put: map[string]bool{}, acking: map[string]bool{}, acked: map[string]bool{}}
 	for round := 0; ; round++ {
-		a := start(t, store.Options{Dir: "/lyra/data", FS: wrap(disk)})
+		c := &powerCut{
+			promises: p, disk: disk, logs: map[string]bool{},
+			crash: vfs.CrashCloneCfg{UnsyncedDataPercent: (round + round/3) % 3 * 40, RNG: rand.New(rand.NewPCG(3, uint64(round)))},
+		}
+		bodyBytes := 600
+		switch {
+		case round%15 == 3:
+			c.calls, c.awaitsReuse, bodyBytes = rng.IntN(40), true, 30_000
+		case round%3 == 0:
+			c.calls = 150 + rng.IntN(300)
+		case round%3 == 1:
+			c.calls = rng.IntN(60)
+		default:
+			c.calls = rng.IntN(20)
+			markAsFormat1(t, disk)
+		}
+		p.cut = false
+		a := start(t, store.Options{Dir: powerCutDir, FS: wrap(errorfs.Wrap(disk, errorfs.InjectorFunc(c.before)))})
 		dead := a.declare("dead", mailbox.Settings{})
 		jobs := a.declare("jobs", mailbox.Settings{MaxDeliveries: 1, DeadLetter: "dead", Lease: new(time.Hour)})
 		eventually(t, "dead letters have moved", func() bool { return jobs.Stats().Delayed == 0 })
 		if broken := p.check(t, jobs, dead); broken != "" || round == cuts {
+			a.stop()
 			return broken
 		}
 
-		p.cut, p.count = false, 0
 		ctx, cancel := context.WithCancel(t.Context())
 		var load sync.WaitGroup
+		files := ownFiles(t, disk)
 		for worker := range 8 {
-			load.Go(func() { p.work(ctx, jobs, fmt.Sprint(round, ".", worker)) })
+			filler := files[worker%len(files)]
+			filler = strings.Repeat(filler, 3*bodyBytes/len(filler)+1)
+			load.Go(func() { p.work(ctx, jobs, fmt.Sprint(round, ".", worker), filler[:3*bodyBytes]) })
 		}
-		target := 100 + rng.IntN(400)
-		eventually(t, "the load has run", func() bool {
+		eventually(t, "the power is cut", func() bool {
 			p.Lock()
 			defer p.Unlock()
-			if p.cut = p.count >= target; p.cut { // no promise is noted during the cut
-				disk = disk.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: round % 3 * 40, RNG: rng})
-			}
 			return p.cut
 		})
 		cancel()
 		load.Wait()
 		a.stop()
+		disk = c.left
 	}
 }
 
-func (p *promises) work(ctx context.Context, m *Mailbox, prefix string) {
+func markAsFormat1(t *testing.T, disk vfs.FS) {
+	f, err := disk.OpenReadWrite(powerCutDir+"/FORMAT", vfs.WriteCategoryUnspecified)
+	must(t, err)
+	_, err = f.WriteAt([]byte("lyra data format 1\n"), 0)
+	must(t, errors.Join(err, f.Sync(), f.Close()))
+}
+
+// ownFiles returns the beginnings of the store's logs, manifests and tables, for bodies that look like them.
+func ownFiles(t *testing.T, disk vfs.FS) (files []string) {
+	names, err := disk.List(powerCutDir + "/db")
+	must(t, err)
+	slices.Sort(names)
+	for _, name := range slices.Backward(names) {
+		f, err := disk.Open(powerCutDir + "/db/" + name)
+		if err != nil {
+			continue // Pebble has just deleted it
+		}
+		data, err := io.ReadAll(io.LimitReader(f, 64<<10))
+		must(t, errors.Join(err, f.Close()))
+		if text := strings.TrimRight(string(data), "\x00"); text != "" {
+			files = append(files, text)
+		}
+	}
+	return files
+}
+
+func (p *promises) work(ctx context.Context, m *Mailbox, prefix, filler string) {
 	for i := 0; ctx.Err() == nil; i++ {
-		body := fmt.Sprint(prefix, ".", i, strings.Repeat(" ", i%4*600))
+		body := fmt.Sprint(prefix, ".", i, " ", filler[:i%4*len(filler)/3])
 		if _, err := tryPut(m, Put{}, body); err == nil {
 			p.note(func() { p.put[body] = true })
 		}
