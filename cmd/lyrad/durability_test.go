@@ -79,6 +79,13 @@ func (l *jobLoad) cycle() error {
 	return err
 }
 
+// confirmed returns the puts and the acks that have been confirmed so far.
+func (l *jobLoad) confirmed() (put, acked map[string]bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return maps.Clone(l.put), maps.Clone(l.acked)
+}
+
 // verify checks an agent against the puts and acks that were confirmed.
 func (l *jobLoad) verify(t *testing.T, a *agenttest.Agent, put, acked map[string]bool) {
 	t.Helper()
@@ -132,9 +139,7 @@ func TestBackupUnderLoadRoundTrips(t *testing.T) {
 	a := agenttest.Start(t)
 	load := newJobLoad(a)
 	wait := load.run(t, 1000)
-	load.mu.Lock()
-	put, acked := maps.Clone(load.put), maps.Clone(load.acked)
-	load.mu.Unlock()
+	put, acked := load.confirmed()
 	backup := tempFile(t, "backup.tar", a.Want(200, "GET", "/backup", "").Body)
 	a.Want(200, "GET", "/backup", "")
 	more := load.run(t, 300)
