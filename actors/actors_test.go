@@ -54,7 +54,7 @@ func (a *agent) restart() *agent {
 func (a *agent) declare(name string, settings mailbox.Settings) *Mailbox {
 	a.t.Helper()
 	m, _, err := a.Declare(name, settings, nil)
-	must(a.t, errors.Join(err, a.store.Sync(nil)))
+	must(a.t, errors.Join(err, syncOf(a.store, nil)))
 	return m
 }
 

@@ -1,6 +1,8 @@
 package actors
 
 import (
+	"io"
+	"sync"
 	"sync/atomic"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -23,27 +25,68 @@ type Consume struct {
 	Unsent func() []Parcel
 }
 
+// Feed is where a Consumer's messages come from: an actor on this agent, or the leader of a replicated mailbox.
+type Feed interface {
+	// Fetch and Close mean what the Consumer's do.
+	Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error)
+	Close(done func(error))
+}
+
 // Consumer is a running Consume.
 type Consumer struct {
+	feed  Feed
+	local *localConsumer // the feed, if that is an actor on this agent
+}
+
+// NewConsumer returns a Consumer whose parcels its feed makes, with Registry.NewParcel.
+func NewConsumer(feed Feed) *Consumer { return &Consumer{feed: feed} }
+
+// Fetch gives a delivery its Message. If the body is large, that has only the
+// start of it, and rest writes what follows, a piece at a time and as often as
+// it is called; else rest is nil. Both fail with ErrNoMessage once the message
+// has been removed.
+func (k *Consumer) Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error) {
+	return k.feed.Fetch(d)
+}
+
+// Close ends the consumer, and its leases as by Mailbox.Release. done may be nil.
+func (k *Consumer) Close(done func(error)) { k.feed.Close(done) }
+
+// Withdraw is Close, but counts no delivery. Like Refill, it is only for what Mailbox.Consume has returned.
+func (k *Consumer) Withdraw(done func(error)) { k.local.close(true, done) }
+
+// Refill says that messages have been passed on whose parcels were forwarded.
+func (k *Consumer) Refill(bytes int) { k.local.refill(bytes) }
+
+// localConsumer is the Feed of a mailbox's actor.
+type localConsumer struct {
 	mailbox *Mailbox
+	consume Consume
 	waiter  waiter
 	sent    atomic.Int64
+
+	mu     sync.Mutex
+	closed bool
+	next   *Consumer // on the mailbox's successor, once it is redirected
 }
 
 // Consume starts a consumer.
 func (m *Mailbox) Consume(consume Consume) *Consumer {
-	k := &Consumer{mailbox: m, waiter: waiter{
+	k := &localConsumer{mailbox: m, consume: consume, waiter: waiter{
 		Waiter: mailbox.Waiter{Max: max(consume.Prefetch, 1), Holder: m.registry.NewHolder(), Standing: true},
 		who:    consume.Who, waits: true, unsent: consume.Unsent,
 		ended: func(_ deliveryBatch, err error) { consume.Ended(err) },
 	}}
-	k.waiter.deliver = func(p deliveryBatch) { consume.Deliver(Parcel{p.deliveries, k, p.bytes, p.buffered}) }
+	k.waiter.consumer = k
+	k.waiter.deliver = func(p deliveryBatch) {
+		consume.Deliver(Parcel{Deliveries: p.deliveries, bounds: m.registry.shared, consumer: k, bytes: p.bytes, buffered: p.buffered})
+	}
 	m.send(&k.waiter)
-	return k
+	return &Consumer{feed: k, local: k}
 }
 
 // refill lets deliveries go on. They stop while mailbox.ConsumerBytes are outstanding.
-func (k *Consumer) refill(bytes int) {
+func (k *localConsumer) refill(bytes int) {
 	if k.sent.Add(int64(bytes)) >= mailbox.ConsumerBytes/2 {
 		k.mailbox.send(refillRequest{waiter: &k.waiter, bytes: int(k.sent.Swap(0))})
 	}
@@ -61,7 +104,17 @@ func (r refillRequest) serve(c *core) {
 	}
 }
 
-// Close ends the consumer, and its leases as by Mailbox.Release. done may be nil.
-func (k *Consumer) Close(done func(error)) {
-	k.mailbox.send(&releaseRequest{holder: k.waiter.Holder, consumer: &k.waiter, reply: reply{done}})
+func (k *localConsumer) Close(done func(error)) { k.close(false, done) }
+
+func (k *localConsumer) close(uncounted bool, done func(error)) {
+	k.mu.Lock()
+	k.closed = true
+	next := k.next
+	k.mu.Unlock()
+	if next != nil { // only its leases are left here
+		k.mailbox.Release(k.waiter.Holder, nil)
+		next.Close(done)
+		return
+	}
+	k.mailbox.send(&releaseRequest{holder: k.waiter.Holder, uncounted: uncounted, consumer: &k.waiter, reply: reply{done}})
 }

@@ -17,38 +17,78 @@ type Parcel struct {
 	// Deliveries that have no Message need Consumer.Fetch.
 	Deliveries []mailbox.Delivery
 
-	consumer        *Consumer
+	bounds          *shared
 	bytes, buffered int
+	// Either of these is told of Done.
+	consumer *localConsumer
+	done     func()
+}
+
+// NewParcel returns a parcel for a Feed to deliver. Messages for which the agent's
+// memory has no room are left out, for Fetch. done is called with Parcel.Done.
+func (r *Registry) NewParcel(deliveries []mailbox.Delivery, done func()) Parcel {
+	p := Parcel{Deliveries: deliveries, bounds: r.shared, done: done}
+	for i, d := range deliveries {
+		if d.Message == nil {
+			continue
+		}
+		if size := d.Size(); r.reserveBuffer(size) {
+			p.buffered += size
+		} else {
+			deliveries[i].Message = nil
+		}
+	}
+	return p
 }
 
 // Done reports that the messages have left the agent's memory, written or not.
 func (p Parcel) Done() {
-	p.consumer.mailbox.registry.buffered.Add(-int64(p.buffered))
-	p.consumer.refill(p.bytes)
+	if bytes := p.Forward(); p.consumer != nil {
+		p.consumer.refill(bytes)
+	} else if p.done != nil {
+		p.done()
+	}
+}
+
+// Forward is Done for messages that go to another agent. They count against their
+// consumer until the Size that it returns is given to Consumer.Refill.
+func (p Parcel) Forward() (bytes int) {
+	if p.buffered > 0 {
+		p.bounds.buffered.Add(-int64(p.buffered))
+	}
+	return p.bytes
+}
+
+func (s *shared) reserveBuffer(bytes int) bool {
+	if s.buffered.Add(int64(bytes)) <= agentBufferBytes {
+		return true
+	}
+	s.buffered.Add(-int64(bytes))
+	return false
 }
 
 // InHand is the Size of the messages that wait in memory to be written to consumers.
 func (r *Registry) InHand() int64 { return r.buffered.Load() }
 
 func (c *core) addForConsumer(p *deliveryBatch, view mailbox.View) {
-	buffered, size := &c.mailbox.registry.buffered, int64(view.Size)
-	if buffered.Add(size) <= agentBufferBytes {
-		p.buffered += int(size)
+	size := int(view.Size)
+	if c.mailbox.registry.reserveBuffer(size) {
+		p.buffered += size
 		c.addDelivery(p, view, true)
 		return
 	}
-	buffered.Add(-size)
 	c.cache.take(c.now.Time, view)
-	p.bytes += int(size)
+	p.bytes += size
 	p.deliveries = append(p.deliveries, c.deliveryOf(view))
 }
 
-// Fetch gives a delivery its Message. If the body is large, that has only the
-// start of it, and rest writes what follows, a piece at a time and as often as
-// it is called; else rest is nil. Both fail with ErrNoMessage once the message
-// has been removed.
-func (k *Consumer) Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error) {
+func (k *localConsumer) Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error) {
 	m, id := k.mailbox, d.ID
+	if id.Number() != m.number {
+		if next := k.successor(); next != nil {
+			return next.Fetch(d)
+		}
+	}
 	var tail store.Tail
 	err = m.readFor(id, func(reader *store.Reader) error {
 		message, stored, t, err := reader.Head(m.number, id.Seq())
@@ -76,6 +116,21 @@ func (m *Mailbox) copyTail(w io.Writer, id mailbox.ID, tail store.Tail) (err err
 		}
 	}
 	return err
+}
+
+// ReadPiece is Consumer.Fetch for a reader on another agent. Piece 0 is head, whose
+// body may be cut short. Pieces 1 to following are the rest of the body.
+func (m *Mailbox) ReadPiece(id mailbox.ID, n int) (head *mailbox.Message, piece []byte, following int, err error) {
+	err = m.readFor(id, func(reader *store.Reader) error {
+		message, _, tail, err := reader.Head(m.number, id.Seq())
+		if head, following = message, tail.Len(); err != nil || n < 1 || n > following {
+			return err
+		}
+		tail = tail.Skip(n - 1)
+		piece, err = reader.AppendPiece(nil, &tail)
+		return err
+	})
+	return head, piece, following, err
 }
 
 func (m *Mailbox) readFor(id mailbox.ID, read func(*store.Reader) error) error {

@@ -19,7 +19,7 @@ const (
 // actor touches it, and a restart throws it away.
 type core struct {
 	mailbox *Mailbox
-	store   *store.Store
+	store   Storage
 	state   *mailbox.State
 	ledger  store.Ledger
 	dedup   bool
@@ -42,6 +42,11 @@ type core struct {
 	timer   *time.Timer
 	timerAt mailbox.Time
 
+	// These two are only for replicated mailboxes: see failover.go.
+	senders   senders
+	inherited inheritance
+
+	redirected bool // see Mailbox.Redirect
 	moveFailed bool // so that only the first failure in a row is logged
 	stopped    bool
 }
@@ -65,6 +70,7 @@ func newCore(m *Mailbox, keep time.Duration) *core {
 	c := &core{mailbox: m, store: m.registry.store, now: m.registry.now(), timerAt: mailbox.Never}
 	settings := m.Settings()
 	c.state, c.dedup = mailbox.NewState(c.now.Time, settings), settings.Dedup
+	c.redirected = m.successor.Load() != nil
 	c.state.SeedTokens(rand.Uint64())
 	c.state.SkipTo(c.store.FirstSeq())
 	c.state.Keep(c.now.Time, keep)
@@ -80,6 +86,9 @@ func loadCore(m *Mailbox, reader *store.Reader) (c *core, err error) {
 		return nil, err
 	}
 	c.state.SkipTo(c.ledger.Reserved)
+	if m.registry.replicated {
+		c.inherited = inheritance{below: c.ledger.Reserved, until: c.now.Add(lateAckFor)}
+	}
 	for _, put := range c.ledger.KeyedPuts {
 		c.state.RestoreKeyedPut(put)
 	}
@@ -141,10 +150,10 @@ func (c *core) flush() {
 	c.closeReader()
 	c.shareCache()
 	c.publish() // before any answer: whoever has one may ask for Stats next
-	if r := c.mailbox.registry; r.stopping.Load() {
+	if r := c.mailbox.registry; r.stopping.Load() || c.redirected {
 		c.state.Keep(c.now.Time, keepAfterRestart)
 	} else if c.state.Unused(c.now.Time) {
-		r.abandonIfIdle(c.mailbox)
+		r.abandonIf(c.mailbox, c.mailbox.inbox.isEmpty)
 	}
 	c.handOver()
 	c.answer()
@@ -157,6 +166,7 @@ func (c *core) submit() {
 		c.writes().SetPosition(c.mailbox.number, stream, c.ledger.Positions[stream])
 	}
 	c.advanced = nil
+	c.recordOutcomes()
 	if commit := c.open; commit != nil {
 		c.syncing = append(c.syncing, commit)
 		c.store.Commit(c.batch, commit.report)

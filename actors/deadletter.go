@@ -16,14 +16,9 @@ func (c *core) moveDeadLetters() {
 		}
 		source := c.mailbox
 		moved := func(_ []mailbox.ID, err error) { source.send(movedRequest{core: c, letter: view, err: err}) }
-		target := source.registry.Lookup(source.Settings().DeadLetter)
-		if target == nil {
-			moved(nil, mailbox.ErrNoMailbox)
-			continue
-		}
 		letter := old.deliveries[0].AsDeadLetter(source.name, old.deliveries[0].ID, "max_deliveries").
 			WithFailure(view.Reason, view.Deliveries)
-		target.Put(Put{Messages: []*mailbox.Message{letter}, Replaces: old.deliveries}, moved)
+		source.registry.putByName(source.Settings().DeadLetter, Put{Messages: []*mailbox.Message{letter}, Replaces: old.deliveries}, moved)
 	}
 }
 

@@ -41,7 +41,9 @@ func (m *Mailbox) send(req request) {
 	in.mu.Lock()
 	if refusal := in.refusal; refusal != nil {
 		in.mu.Unlock()
-		req.fail(refusal)
+		if !m.passOn(req) {
+			req.fail(refusal)
+		}
 		return
 	}
 	m.enqueueAndUnlock(req)
@@ -106,6 +108,17 @@ func (in *inbox) trim() {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.requests, in.collected, in.next = append([]request(nil), in.requests...), append([]request(nil), in.collected[in.next:]...), 0
+}
+
+// shutIfEmpty is for the actor. If no request waits it refuses all later ones, in one step, so that none is lost with the mailbox.
+func (in *inbox) shutIfEmpty(refusal error) bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	empty := len(in.requests) == 0 && in.next == len(in.collected)
+	if empty {
+		in.refusal = refusal
+	}
+	return empty
 }
 
 func (in *inbox) isShut() bool {

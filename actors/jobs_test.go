@@ -220,7 +220,7 @@ func TestARepeatedPutGetsTheFirstIDs(t *testing.T) {
 }
 
 func (a *agent) ledgerOf(m *Mailbox) store.Ledger {
-	must(a.t, a.store.Sync(nil))
+	must(a.t, syncOf(a.store, nil))
 	reader := a.store.NewReader()
 	defer reader.Close()
 	ledger, err := reader.Load(m.number, func(mailbox.Stored, *mailbox.Mark) {})

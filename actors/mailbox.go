@@ -19,6 +19,8 @@ type Mailbox struct {
 	number   uint64
 	settings atomic.Pointer[mailbox.Settings]
 
+	successor atomic.Pointer[Successor] // see Redirect
+
 	inbox  inbox
 	ending atomic.Bool // the actor has reached its last request
 
@@ -59,6 +61,15 @@ type Stats struct {
 	OldestAge time.Duration
 	// NextDue is when the next delay ends. It is zero if there is none.
 	NextDue time.Time
+	// Copies is nil unless the mailbox is replicated.
+	Copies *Copies
+}
+
+// Copies says where a replicated mailbox is, by the names of agents.
+type Copies struct {
+	Leader string
+	// Replicas is sorted, and includes Leader.
+	Replicas []string
 }
 
 func (m *Mailbox) summary() mailbox.Summary {

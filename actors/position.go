@@ -1,7 +1,9 @@
 package actors
 
 import (
+	"context"
 	"errors"
+	"maps"
 	"slices"
 	"strings"
 )
@@ -50,13 +52,17 @@ func (c *core) checkPosition(put *Put) error {
 // advancePosition notes that a batch is stored. The next submit writes it.
 func (c *core) advancePosition(put *Put) {
 	key := put.ledgerKey()
-	if c.ledger.Positions == nil {
-		c.ledger.Positions = map[string]uint64{}
-	}
 	if _, known := c.ledger.Positions[key]; !known && put.Sender != "" {
 		c.evictStream(put.Sender)
 	}
-	c.ledger.Positions[key] = put.From.Last
+	c.setPosition(key, put.From.Last)
+}
+
+func (c *core) setPosition(key string, position uint64) {
+	if c.ledger.Positions == nil {
+		c.ledger.Positions = map[string]uint64{}
+	}
+	c.ledger.Positions[key] = position
 	if !slices.Contains(c.advanced, key) {
 		c.advanced = append(c.advanced, key)
 	}
@@ -78,4 +84,21 @@ func (c *core) evictStream(sender string) {
 		c.advanced = slices.DeleteFunc(c.advanced, func(key string) bool { return key == lowest })
 		c.writes().DeletePosition(c.mailbox.number, lowest)
 	}
+}
+
+// Positions returns how far each stream has been stored, for another mailbox's AdoptPositions.
+func (m *Mailbox) Positions(ctx context.Context) (map[string]uint64, error) {
+	return ask(ctx, m, func(c *core) map[string]uint64 { return maps.Clone(c.ledger.Positions) })
+}
+
+// AdoptPositions makes the batches that another mailbox has stored count as stored here.
+func (m *Mailbox) AdoptPositions(positions map[string]uint64, done func(error)) {
+	q := &query{reply: reply{done}}
+	q.run = func(c *core) {
+		for key, position := range positions {
+			c.setPosition(key, max(position, c.ledger.Positions[key]))
+		}
+		q.await(c)
+	}
+	m.send(q)
 }

@@ -31,6 +31,8 @@ type Put struct {
 	// belongs to. An agent makes new streams as it goes, so a mailbox keeps only
 	// the 32 of each sender that have the highest positions.
 	Sender string
+	// Request is set for a put that its agent will send again if the mailbox's leader changes.
+	Request *Request
 }
 
 // Put stores messages. done gets an ID for each, or the zero ID for a
@@ -71,6 +73,11 @@ func (c *core) put(r *putRequest) error {
 			return err
 		}
 	}
+	if r.Request != nil {
+		if known, err := c.earlierOutcome(r); known {
+			return err
+		}
+	}
 	if first, repeated := c.state.EarlierPut(c.now.Time, r.IdempotencyKey); repeated {
 		r.ids = c.idsOf(first)
 	} else if err := c.admit(r); err != nil {
@@ -78,6 +85,9 @@ func (c *core) put(r *putRequest) error {
 	}
 	if r.From != nil {
 		c.advancePosition(&r.Put)
+	}
+	if r.Request != nil {
+		c.noteOutcome(r)
 	}
 	return nil
 }
@@ -98,6 +108,11 @@ func (c *core) admit(r *putRequest) (err error) {
 	bytes := 0
 	for _, m := range r.Messages {
 		bytes += m.Size()
+	}
+	for _, old := range r.Replaces {
+		if old.ID != c.store.ID(old.ID.Number(), old.ID.Seq()) {
+			return mailbox.ErrInternal.With("%s is on another log, so one write cannot move it", old.ID)
+		}
 	}
 	if err := c.store.CheckRoom(c.now.Time, bytes); err != nil {
 		return err

@@ -36,9 +36,8 @@ type Observer interface {
 	Abandoned(m *Mailbox, b *store.Batch)
 }
 
-// Registry holds an agent's mailboxes. It is safe for concurrent use.
-type Registry struct {
-	store      *store.Store
+// shared is what all of an agent's registries have in common.
+type shared struct {
 	limits     mailbox.Limits
 	log        *slog.Logger
 	system     *actor.ActorSystem
@@ -49,6 +48,16 @@ type Registry struct {
 	buffered atomic.Int64 // bytes in memory, in all Parcels
 	waiters  atomic.Int64
 	holders  atomic.Uint64
+}
+
+// Registry holds an agent's local mailboxes, or those of one shard that it leads. It is safe for concurrent use.
+type Registry struct {
+	*shared
+	store Storage
+	// replicated is set for a shard's registry, which shares the agent's actor system.
+	replicated bool
+	elsewhere  atomic.Pointer[Elsewhere]
+
 	running  sync.WaitGroup
 	stopping atomic.Bool
 
@@ -69,12 +78,27 @@ type Registry struct {
 
 // Start loads every mailbox from the store and starts its actor.
 func Start(st *store.Store, limits mailbox.Limits, log *slog.Logger) (*Registry, error) {
-	r := &Registry{
-		store: st, limits: limits, log: log,
-		byName: map[string]*Mailbox{}, byNumber: map[uint64]*Mailbox{}, referrers: map[string]map[*Mailbox]bool{},
-		lastNumber: st.LastNumber(),
-	}
+	r := newRegistry(&shared{limits: limits, log: log}, localStorage{st})
 	r.startSystem()
+	return r.start()
+}
+
+// StartShard is Start for the mailboxes of a shard. They run in this registry's
+// actor system and within its bounds on memory, so it must be closed last.
+func (r *Registry) StartShard(storage Storage) (*Registry, error) {
+	shard := newRegistry(r.shared, storage)
+	shard.replicated = true
+	return shard.start()
+}
+
+func newRegistry(common *shared, storage Storage) *Registry {
+	return &Registry{
+		shared: common, store: storage, lastNumber: storage.LastNumber(),
+		byName: map[string]*Mailbox{}, byNumber: map[uint64]*Mailbox{}, referrers: map[string]map[*Mailbox]bool{},
+	}
+}
+
+func (r *Registry) start() (*Registry, error) {
 	if err := r.load(); err != nil {
 		r.Close()
 		return nil, err
@@ -85,7 +109,7 @@ func Start(st *store.Store, limits mailbox.Limits, log *slog.Logger) (*Registry,
 func (r *Registry) load() error {
 	reader := r.store.NewReader()
 	defer reader.Close()
-	defined, obsolete, err := reader.Mailboxes()
+	defined, obsolete, err := r.store.Mailboxes(reader)
 	if err != nil {
 		return err
 	}
@@ -111,7 +135,7 @@ func (r *Registry) load() error {
 	for _, number := range obsolete {
 		b.Erase(number)
 	}
-	return r.store.Sync(b)
+	return syncOf(r.store, b)
 }
 
 // BeginStop says that the agent is about to drop its clients. They do not
@@ -133,8 +157,10 @@ func (r *Registry) Close() {
 	}
 	r.mu.Unlock()
 	r.running.Wait()
-	r.system.Shutdown()
-	r.dispatcher.stop()
+	if !r.replicated {
+		r.system.Shutdown()
+		r.dispatcher.stop()
+	}
 	r.readers.Lock()
 	defer r.readers.Unlock()
 	r.unreadable = true
@@ -230,7 +256,7 @@ func (r *Registry) check(name string, settings, old mailbox.Settings) error {
 	if err := settings.Check(name); err != nil {
 		return err
 	}
-	if target := settings.DeadLetter; target != old.DeadLetter && target != "" && r.byName[target] == nil {
+	if target := settings.DeadLetter; target != old.DeadLetter && target != "" && r.byName[target] == nil && r.elsewhereWith(target) == nil {
 		return mailbox.ErrInvalid.With("dead_letter: this agent has no mailbox %q; declare it first", target)
 	}
 	return nil
@@ -337,12 +363,12 @@ func (r *Registry) Abandon(m *Mailbox, referrers Referrers, done func(error)) er
 	return nil
 }
 
-// abandonIfIdle is for an actor that finds its mailbox unused. A request in
-// its queue may be about to change that.
-func (r *Registry) abandonIfIdle(m *Mailbox) {
+// abandonIf is for an actor that finds its mailbox unused. A request in its
+// inbox may be about to change that, so idle is asked with the registry locked.
+func (r *Registry) abandonIf(m *Mailbox, idle func() bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.present(m) == nil && m.inbox.isEmpty() {
+	if r.present(m) == nil && idle() {
 		r.abandon(m, r.store.NewBatch(), nil)
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 
 	"github.com/lyra-mq/lyra/mailbox"
-	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
 // reply is embedded by requests whose answer is only an error. done may be nil.
@@ -40,11 +39,11 @@ func (m *Mailbox) Settle(how mailbox.Settlement, done func(error)) {
 type settleRequest struct {
 	reply
 	how   mailbox.Settlement
-	store *store.Store
+	store Storage
 }
 
 func (r *settleRequest) serve(c *core) {
-	if err := c.state.Settle(c.now.Time, r.how); err != nil {
+	if err := c.state.Settle(c.now.Time, r.how); err != nil && !c.acceptLateAck(r.how) {
 		r.refuse(err)
 	}
 	r.await(c)
@@ -199,7 +198,10 @@ func (r *abandonRequest) serve(c *core) {
 	if c.state.KeyedPuts() > 0 {
 		c.writes().ForgetPuts(c.mailbox.number)
 	}
-	c.advanced = nil
+	if c.mailbox.registry.replicated {
+		c.writes().DeleteMailboxRows(c.mailbox.number)
+	}
+	c.advanced, c.senders = nil, senders{}
 	c.await(r)
 }
 

@@ -142,7 +142,7 @@ func (a *mailboxActor) failCallers() {
 func (a *mailboxActor) reload() {
 	m := a.mailbox
 	st := m.registry.store
-	err := st.Sync(nil)
+	err := syncOf(st, nil)
 	if err == nil {
 		reader := st.NewReader()
 		defer reader.Close()

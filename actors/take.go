@@ -42,6 +42,8 @@ type waiter struct {
 	deliver func(deliveryBatch)
 	ended   func(deliveryBatch, error)
 	unsent  func() []Parcel
+	// consumer is nil for a take.
+	consumer *localConsumer
 
 	gathered deliveryBatch
 	listed   bool // in core.served
@@ -121,6 +123,9 @@ func returning(d mailbox.Delivery) mailbox.Settlement {
 }
 
 func (w *waiter) serve(c *core) {
+	if c.redirected && c.mailbox.passOn(w) {
+		return
+	}
 	r := c.mailbox.registry
 	if n := r.waiters.Add(1); w.waits && n > int64(r.limits.Waiters) {
 		r.waiters.Add(-1)
@@ -220,10 +225,16 @@ func (m *Mailbox) Release(holder mailbox.Holder, done func(error)) {
 	m.send(&releaseRequest{holder: holder, reply: reply{done}})
 }
 
+// Withdraw is Release, but counts no delivery. It is for a holder whose agent has gone.
+func (m *Mailbox) Withdraw(holder mailbox.Holder, done func(error)) {
+	m.send(&releaseRequest{holder: holder, uncounted: true, reply: reply{done}})
+}
+
 type releaseRequest struct {
 	reply
-	holder   mailbox.Holder
-	consumer *waiter
+	holder    mailbox.Holder
+	uncounted bool
+	consumer  *waiter
 }
 
 func (r *releaseRequest) serve(c *core) {
@@ -239,7 +250,7 @@ func (r *releaseRequest) serve(c *core) {
 			_ = c.state.Settle(c.now.Time, returning(d)) // fails if it has been settled
 		}
 	}
-	if c.mailbox.registry.stopping.Load() {
+	if r.uncounted || c.mailbox.registry.stopping.Load() {
 		c.state.ReturnAll(c.now.Time, r.holder)
 	} else {
 		c.state.Release(c.now.Time, r.holder)

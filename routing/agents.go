@@ -20,7 +20,8 @@ func (r *Router) joinCluster() (err error) {
 	r.shared.Watch(pausePrefix, r.followPause)
 	r.cluster, err = cluster.Start(cluster.Config{
 		Name: r.config.Name, Key: c.Key, Gossip: c.Gossip, Peer: c.Peer, Join: c.Join,
-		Store: r.store, Registry: r.registry, Shared: r.shared, Catalog: r.catalog, Limits: r.config.Limits, Log: r.config.Log,
+		Store: r.store, Registry: r.registry, Find: r.receiver, Replicated: r.replicated,
+		Shared: r.shared, Catalog: r.catalog, Limits: r.config.Limits, Log: r.config.Log,
 	})
 	return err
 }
@@ -33,8 +34,10 @@ func (r *Router) holders(name string, found []cluster.Route) []cluster.Route {
 	return r.cluster.Holders(name, found)
 }
 
-// Elsewhere reports whether another agent is known to have a mailbox of this name.
-func (s *Session) Elsewhere(name string) bool { return len(s.router.holders(name, nil)) > 0 }
+// Elsewhere reports whether another agent is known to have a local mailbox of this name.
+func (s *Session) Elsewhere(name string) bool {
+	return len(s.router.holders(name, nil)) > 0 && s.router.replication.ByName(name) == nil
+}
 
 // Agent is a member of the cluster, as this agent sees it.
 type Agent struct {

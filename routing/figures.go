@@ -8,7 +8,7 @@ import (
 
 // Figures describes the whole agent.
 type Figures struct {
-	// Mailboxes has the system's too, in no order.
+	// Mailboxes has the system's too, and the replicated ones that this agent leads, in no order.
 	Mailboxes []actors.Stats
 	// Totals includes mailboxes that have been abandoned.
 	Totals mailbox.Totals
@@ -22,6 +22,7 @@ type Figures struct {
 	// that have passed to and from other agents.
 	Outgoing       int
 	Sent, Received uint64
+	Replicas       Replicas
 }
 
 // Figures takes time in proportion to the number of mailboxes, and wakes none.
@@ -34,6 +35,9 @@ func (r *Router) Figures() Figures {
 			f.Outgoing += stats.Messages()
 		}
 	}
+	led, totals := r.replication.Led()
+	f.Mailboxes, f.Replicas = append(f.Mailboxes, led...), r.replication.Report()
+	f.Totals.Add(totals)
 	f.Bindings, f.Topics, f.BoundMailboxes = r.mailboxes.Local.BindingCounts()
 	if r.cluster != nil {
 		f.Sent, f.Received = r.cluster.Traffic()

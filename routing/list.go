@@ -44,16 +44,23 @@ func (s *Session) ListCluster() []Placement {
 	r := s.router
 	var list []Placement
 	for _, name := range s.ListEverywhere("") {
-		var agents []string
-		if r.mailboxes.ByName(name) != nil {
-			agents = append(agents, r.config.Name)
-		}
-		for _, route := range r.holders(name, nil) {
-			agents = append(agents, route.AgentName)
+		agents := r.replication.Holders(name)
+		if agents == nil {
+			agents = r.agentsWithLocal(name)
 		}
 		if slices.Sort(agents); len(agents) > 0 { // unless it has just gone
 			list = append(list, Placement{name, agents})
 		}
 	}
 	return list
+}
+
+func (r *Router) agentsWithLocal(name string) (agents []string) {
+	if r.mailboxes.Local.ByName(name) != nil {
+		agents = append(agents, r.config.Name)
+	}
+	for _, route := range r.holders(name, nil) {
+		agents = append(agents, route.AgentName)
+	}
+	return agents
 }

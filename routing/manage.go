@@ -2,6 +2,7 @@ package routing
 
 import (
 	"context"
+	"errors"
 	"strings"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -10,7 +11,7 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
-// Declare makes a mailbox on this agent. One that is there keeps its settings.
+// Declare makes a mailbox on this agent, or a replicated one. One that is there keeps its settings.
 func (s *Session) Declare(ctx context.Context, name string, settings mailbox.Settings) (created bool, err error) {
 	if _, created, err = s.declare(ctx, name, settings, nil); err != nil {
 		return false, err
@@ -49,13 +50,17 @@ func (s *Session) checkTarget(old, settings mailbox.Settings) error {
 }
 
 // Configure lets change edit a copy of a mailbox's settings, and applies
-// the result. change must be quick, and must not call the session.
+// the result. change must be quick, and must not call the session. For a replicated
+// mailbox it is called again if another change came first. Setting Replicated converts a local mailbox.
 func (s *Session) Configure(ctx context.Context, name string, change func(*mailbox.Settings) error) error {
 	if err := s.configure(ctx, name, change, nil); err != nil {
 		return err
 	}
 	return s.router.durable(ctx)
 }
+
+// errConvert stops a change that makes a local mailbox replicated, which is more than a new setting.
+var errConvert = errors.New("the mailbox must be converted")
 
 func (s *Session) configure(ctx context.Context, name string, change func(*mailbox.Settings) error, done func(error)) error {
 	m, err := s.managed(name)
@@ -69,8 +74,16 @@ func (s *Session) configure(ctx context.Context, name string, change func(*mailb
 			return err
 		}
 		is = *settings
-		return s.checkTarget(was, is)
+		if err := s.checkTarget(was, is); err != nil || was.Replicated || !is.Replicated {
+			return err
+		}
+		return errConvert
 	}, done)
+	if errors.Is(err, errConvert) {
+		if err = s.router.replication.Convert(ctx, name, is); err == nil && done != nil {
+			done(nil)
+		}
+	}
 	if err != nil {
 		return err
 	}

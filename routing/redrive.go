@@ -69,6 +69,7 @@ func (s *Session) RedriveSome(ctx context.Context, name string, which Redrive) (
 		which.Max = math.MaxInt
 	}
 	r := &redriver{Redrive: which, session: s, from: from, holder: s.router.mailboxes.NewHolder()}
+	defer from.Release(r.holder, nil) // a claim whose answer was lost may have left leases
 	if which.IDs != nil {
 		err = r.moveChosen(ctx)
 	} else {
@@ -182,6 +183,10 @@ func (r *redriver) move(ctx context.Context, letters []mailbox.Delivery) {
 			continue
 		}
 		put := actors.Put{Messages: []*mailbox.Message{letter.Revived()}, Replaces: letters[i : i+1]}
+		if isReplicated(r.from) && !isReplicated(t.to[0].mailbox) {
+			// No one write can reach both, so a key keeps a second try from storing it twice.
+			put.Replaces, put.IdempotencyKey = nil, letter.ID.String()
+		}
 		r.session.router.send(t.to, put, backpressure.Charge{}, direct, settle)
 	}
 	settled.Wait()

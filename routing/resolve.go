@@ -28,7 +28,7 @@ func (d destination) name() string {
 // asks the other agents for a mailbox that nobody is known to have.
 func (r *Router) resolve(ctx context.Context, put Put, to []destination) ([]destination, error) {
 	if m := r.mailboxes.ByName(put.Mailbox); m != nil {
-		if to = append(to, destination{mailbox: m}); !put.Everywhere {
+		if to = append(to, destination{mailbox: m}); !put.Everywhere || isReplicated(m) {
 			return to, nil
 		}
 	}
@@ -40,6 +40,9 @@ func (r *Router) resolve(ctx context.Context, put Put, to []destination) ([]dest
 		}
 		if r.cluster != nil {
 			routes = r.cluster.Search(put.Mailbox)
+		}
+		if m := r.replication.ByName(put.Mailbox); m != nil { // declared meanwhile
+			return append(to, destination{mailbox: m}), nil
 		}
 	}
 	if to = r.addRoutes(to, routes, put.Everywhere); len(to) > 0 {
@@ -62,7 +65,32 @@ func (r *Router) subscribers(topic string, everywhere bool, to []destination) []
 		return to
 	}
 	var routes [2]cluster.Route
-	return r.addRoutes(to, r.cluster.Subscribers(topic, routes[:0]), everywhere)
+	to, others := r.withoutReplicated(to, r.cluster.Subscribers(topic, routes[:0]))
+	return r.addRoutes(to, others, everywhere)
+}
+
+// withoutReplicated replaces the routes whose names have become replicated with
+// the replicated mailboxes, each once. Their agents have bindings to hand over.
+func (r *Router) withoutReplicated(to []destination, routes []cluster.Route) ([]destination, []cluster.Route) {
+	others := routes[:0]
+	var present map[handle.Mailbox]bool
+	for _, route := range routes {
+		m := r.replication.ByName(route.Mailbox)
+		if m == nil {
+			others = append(others, route)
+			continue
+		}
+		if present == nil {
+			present = map[handle.Mailbox]bool{}
+			for _, d := range to {
+				present[d.mailbox] = true
+			}
+		}
+		if !present[m] {
+			to, present[m] = append(to, destination{mailbox: m}), true
+		}
+	}
+	return to, others
 }
 
 // addRoutes adds routes to the destinations that this agent serves: all of them,

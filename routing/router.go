@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net/netip"
 	"sync"
+	"time"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -19,6 +20,7 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/cluster"
 	"github.com/lyra-mq/lyra/routing/internal/exchange"
 	"github.com/lyra-mq/lyra/routing/internal/handle"
+	"github.com/lyra-mq/lyra/routing/internal/replication"
 	"github.com/lyra-mq/lyra/routing/internal/shared"
 )
 
@@ -33,6 +35,9 @@ type Config struct {
 	Log    *slog.Logger
 	// MaxHops is how many exchanges a message may pass through. Zero means 17.
 	MaxHops int
+	// ReplaceAfter is how long a holder of replicated mailboxes may be dead before
+	// a spare one gets its copies. Zero means ten minutes.
+	ReplaceAfter time.Duration
 	// Cluster is nil for an agent that runs alone.
 	Cluster *ClusterConfig
 }
@@ -57,6 +62,8 @@ type Router struct {
 	budget    *backpressure.Budget
 	shared    *shared.Map
 	exchanges *exchange.Manager
+	// replication is the source of the mailboxes that are not local.
+	replication *replication.Node
 	// Both are nil for an agent that runs alone.
 	catalog *cluster.Catalog
 	cluster *cluster.Cluster
@@ -112,24 +119,43 @@ func (r *Router) load() (err error) {
 			return err
 		}
 	}
+	r.replication, err = replication.Load(replication.Config{
+		Name: r.config.Name, Store: r.store, Registry: r.registry, Local: r.mailboxes.Local, Catalog: r.catalog,
+		Limits: r.config.Limits, Log: r.config.Log, ReplaceAfter: cmp.Or(r.config.ReplaceAfter, defaultReplaceAfter),
+	})
+	if err != nil {
+		return err
+	}
+	r.mailboxes.Elsewhere = r.replication
 	if err := r.joinCluster(); err != nil {
 		return err
 	}
+	if err := r.startReplication(); err != nil {
+		return err
+	}
 	r.exchanges = exchange.Start(exchange.Config{
-		Shared: r.shared, Compile: compileExchange, Sources: &r.mailboxes, Deliver: r.deliver,
+		Shared: r.shared, Compile: compileExchange, Sources: exchangeSources{r}, Deliver: r.deliver,
 		System: r.registry.System(), MaxHops: cmp.Or(r.config.MaxHops, defaultMaxHops), Limits: r.config.Limits, Log: r.config.Log,
 	})
 	return r.store.Sync(nil)
 }
 
 // BeginStop must come before an agent ends its connections: see actors.Registry.BeginStop.
-func (r *Router) BeginStop() { r.registry.BeginStop() }
+func (r *Router) BeginStop() {
+	r.registry.BeginStop()
+	if r.replication != nil {
+		r.replication.BeginStop()
+	}
+}
 
 // Close stops every actor, and fails the takes that still wait. The store stays open.
 func (r *Router) Close() {
 	r.BeginStop() // exchanges use mailboxes too
 	if r.exchanges != nil {
 		r.exchanges.Close()
+	}
+	if r.replication != nil {
+		r.replication.Close()
 	}
 	if r.cluster != nil {
 		r.cluster.Close()
@@ -152,6 +178,9 @@ func (r *Router) durable(ctx context.Context) error {
 func (r *Router) declared(m handle.Mailbox) {
 	if !mailbox.IsSystem(m.Name()) {
 		r.catalog.SetMailbox(m.Name(), true)
+	}
+	if r.replication != nil { // or it will look at all names when it has loaded
+		r.replication.Declared(m.Name())
 	}
 }
 

@@ -2,6 +2,7 @@ package routing
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"time"
 
@@ -68,6 +69,12 @@ func (s *Session) take(ctx context.Context, take Take, reply *backpressure.Reply
 		request.Holder = s.holderID()
 	}
 	deliveries, err := m.Take(ctx, request)
+	if errors.Is(err, actors.ErrRedirected) {
+		if next := s.router.replication.ByName(take.Mailbox); next != nil {
+			m = next
+			deliveries, err = m.Take(ctx, request)
+		}
+	}
 	if take.Held && len(deliveries) > 0 && !s.hold(m) {
 		m.Return(deliveries)
 		return nil, errClosed

@@ -49,7 +49,13 @@ func (b *Batch) setNumber(key []byte, n uint64) {
 }
 
 // IssueNumber records that a mailbox number is used up, for ever.
-func (b *Batch) IssueNumber(number uint64) { b.setNumber([]byte(lastNumberKey), number) }
+func (b *Batch) IssueNumber(number uint64) {
+	if s, replicated := ShardOf(number); replicated {
+		b.Reserve(s.Number(), number)
+	} else {
+		b.setNumber([]byte(lastNumberKey), number)
+	}
+}
 
 // Define writes a mailbox's name and settings.
 func (b *Batch) Define(d Definition) {

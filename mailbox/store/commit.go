@@ -33,6 +33,8 @@ type committer struct {
 	later   *time.Timer // signals wake
 	stopped chan struct{}
 	number  atomic.Uint64 // of the last commit that is synced
+	// inherited is what number was at the start.
+	inherited uint64
 }
 
 type submission struct {
@@ -140,6 +142,7 @@ func (c *committer) next(empty []submission) (queue []submission, refusal error)
 func (s *Store) startCommitter(lastCommit uint64) {
 	c := &s.committer
 	c.number.Store(lastCommit)
+	c.inherited = lastCommit
 	c.wake, c.stopped = make(chan struct{}, 1), make(chan struct{})
 	c.later = time.AfterFunc(lazyCommitDelay, c.signal)
 	go func() {

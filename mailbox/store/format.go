@@ -14,8 +14,8 @@ import (
 
 // This file is the layout of format 2, and of format 1, which is a part of it:
 // every record of format 1 reads as it is. Format 2 adds the keyed puts, the
-// longer form of a mark, three tags of a message's contents, three settings, and
-// the records under 'y'.
+// longer form of a mark, three tags of a message's contents, three settings, the
+// records under 'y', and all that belongs to replicated mailboxes.
 //
 // A data directory holds FORMAT (formatText), LOCK, SYNCED (see syncmarker.go) and
 // db/, a Pebble database with these keys. Integers in keys are big-endian:
@@ -33,12 +33,21 @@ import (
 //	m number 3 stream   the last position stored from another agent's outbox
 //	m number 4 time key a keyed put, by its time (8 bytes) and idempotency key:
 //	                    first sequence number, count, bitmap of those left out
+//	m number 9 key      a row of a replicated mailbox's: 'b' and a binding, or 's'
+//	                    and the identity of an agent, for its latest puts' outcomes
 //	p number seq        the rest of a larger message, or its first piece
 //	p number seq piece  a further piece, from 1 (2 bytes): see pieces
 //	t table key         a row of a Table
+//	v shard 0           what this agent remembers of a shard's elections
+//	v shard 1           the state of its copy of the shard
+//	v shard 2 index     an entry of the shard's log (8 bytes): term, kind, data
 //	ye seq              an era: its tag (see eras.go)
 //	yr                  a random text that each restore or salvage replaces
 //	z                   the last commit: its number, agent time, wall time
+//
+// Mailbox numbers from 1<<39 up are replicated, and divided among the shards. Under
+// a shard's first number, kind 2 is the highest number that it has issued, and
+// kind 9 its own rows. The data of an entry holds Pebble batches: see Batch.Encode.
 //
 // What is rewritten often sorts after the messages, next to the newest. Were it
 // before them, each new table would span the backlog, and compactions rewrite it.
@@ -65,13 +74,18 @@ const (
 	mailboxPrefix  = 'm'
 	contentsPrefix = 'p'
 	tablePrefix    = 't'
+	shardPrefix    = 'v'
 
 	definitionKind = 0
 	messageKind    = 1
 	reservedKind   = 2
 	streamKind     = 3
 	keyedPutKind   = 4
-	// Kind 9, and the prefixes 'r' and 'l', are reserved for replication.
+	rowKind        = 9
+
+	shardVoteKind  = 0
+	shardStateKind = 1
+	shardEntryKind = 2
 
 	storedSuffix = 0
 	markSuffix   = 1
@@ -99,6 +113,11 @@ const (
 	// Routes: the key is an agent's identity, a zero byte, and one of its
 	// mailboxes or bindings. The value is empty.
 	Routes Table = 'r'
+	// Replication: this agent's member ID, the holders, and how far it has seen other agents get, as JSON.
+	Replication Table = 'h'
+	// Replicated: what this agent last heard of the replicated mailboxes. The key is a
+	// name, a zero byte, and any binding. The value is MessagePack.
+	Replicated Table = 'c'
 )
 
 func appendUint(b []byte, v uint64, width int) []byte {
@@ -136,6 +155,12 @@ func contentsKey(b []byte, number, seq uint64, piece int) []byte {
 		b = appendUint(b, uint64(piece), 2)
 	}
 	return b
+}
+
+func shardKey(b []byte, s Shard, kind byte) []byte { return append(b, shardPrefix, byte(s), kind) }
+
+func logEntryKey(b []byte, s Shard, index uint64) []byte {
+	return binary.BigEndian.AppendUint64(shardKey(b, s, shardEntryKind), index)
 }
 
 func rowKey(b []byte, table Table, key string) []byte {

@@ -54,7 +54,21 @@ func (r *Reader) Rows(table Table, visit func(key string, value []byte) error) e
 // Mailboxes returns every definition, and the numbers of the mailboxes that
 // were being deleted when the agent last stopped.
 func (r *Reader) Mailboxes() (defined []Definition, orphans []uint64, err error) {
-	for next := uint64(0); r.iter.SeekGE(numberKey(nil, mailboxPrefix, next)); {
+	return r.mailboxes(0, Shard(Shards-1).End())
+}
+
+// LocalMailboxes is Mailboxes without the copies of replicated ones.
+func (r *Reader) LocalMailboxes() (defined []Definition, orphans []uint64, err error) {
+	return r.mailboxes(0, localNumberLimit)
+}
+
+// ShardMailboxes is Mailboxes for one shard.
+func (r *Reader) ShardMailboxes(s Shard) (defined []Definition, orphans []uint64, err error) {
+	return r.mailboxes(s.Number(), s.End())
+}
+
+func (r *Reader) mailboxes(next, end uint64) (defined []Definition, orphans []uint64, err error) {
+	for next < end && r.iter.SeekGE(numberKey(nil, mailboxPrefix, next)) {
 		key := r.iter.Key()
 		if key[0] != mailboxPrefix {
 			break
@@ -64,6 +78,9 @@ func (r *Reader) Mailboxes() (defined []Definition, orphans []uint64, err error)
 		}
 		number := parseUint(key[1:kindAt])
 		next = number + 1
+		if s, replicated := ShardOf(number); number >= end || replicated && number == s.Number() {
+			continue
+		}
 		if key[kindAt] != definitionKind {
 			orphans = append(orphans, number)
 			continue
@@ -97,7 +114,7 @@ func (r *Reader) Load(number uint64, visit func(mailbox.Stored, *mailbox.Mark)) 
 	)
 	err := r.scan(numberKey(nil, mailboxPrefix, number), func(key, value []byte) (err error) {
 		switch kind := key[kindAt]; {
-		case kind == definitionKind:
+		case kind == definitionKind, kind == rowKind:
 		case kind == reservedKind:
 			ledger.Reserved, err = parseNumber(value)
 		case kind == streamKind:
@@ -161,6 +178,15 @@ type Tail struct {
 
 // Empty reports whether there are none.
 func (t Tail) Empty() bool { return t.next == t.end }
+
+// Len is the number of pieces.
+func (t Tail) Len() int { return t.end - t.next }
+
+// Skip returns the tail without its first n pieces.
+func (t Tail) Skip(n int) Tail {
+	t.next += min(n, t.Len())
+	return t
+}
 
 // Head is Message, but a body of over some 256 KiB is cut short.
 func (r *Reader) Head(number, seq uint64) (m *mailbox.Message, stored mailbox.Stored, tail Tail, err error) {

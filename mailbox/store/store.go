@@ -187,6 +187,9 @@ func (s *Store) LastNumber() uint64 { return s.lastNumber }
 // Commits is the number of the last commit that is synced. Every start adds one.
 func (s *Store) Commits() uint64 { return s.committer.number.Load() }
 
+// CommitsAtOpen is the number of the last commit of the runs before this one.
+func (s *Store) CommitsAtOpen() uint64 { return s.committer.inherited }
+
 // Restores is a value that changes with each restore or salvage of this directory,
 // and only then. It is empty until the first.
 func (s *Store) Restores() string { return s.restores }

@@ -43,7 +43,7 @@ func (u *User) Has(right Right, name string) bool {
 		return false
 	}
 	in := func(patterns []string) bool {
-		return slices.ContainsFunc(patterns, func(pattern string) bool { return match(pattern, name) })
+		return slices.ContainsFunc(patterns, func(pattern string) bool { return Match(pattern, name) })
 	}
 	switch right {
 	case Put:
@@ -68,7 +68,7 @@ func (u *User) Check(right Right, name string) error {
 // CheckPrefix reports whether the user may take every topic that begins with
 // prefix, which is what a binding with a wildcard needs.
 func (u *User) CheckPrefix(prefix string) error {
-	covers := func(pattern string) bool { return strings.HasSuffix(pattern, "*") && match(pattern, prefix) }
+	covers := func(pattern string) bool { return strings.HasSuffix(pattern, "*") && Match(pattern, prefix) }
 	if now := u.current(); !now.Admin && !slices.ContainsFunc(now.Take, covers) {
 		return mailbox.ErrForbidden.With("user %q may not take every topic that begins with %q", u.Name, prefix)
 	}
@@ -83,8 +83,8 @@ func (u *User) CheckAdmin(action string) error {
 	return nil
 }
 
-// match differs from path.Match in that a star crosses slashes, and nothing else is special.
-func match(pattern, name string) bool {
+// Match reports whether a name fits a pattern of rights. It differs from path.Match in that a star crosses slashes, and nothing else is special.
+func Match(pattern, name string) bool {
 	head, pattern, star := strings.Cut(pattern, "*")
 	name, ok := strings.CutPrefix(name, head)
 	if !star || !ok {

@@ -63,11 +63,13 @@ type Config struct {
 	Store    *store.Store
 	Registry *actors.Registry
 	// Find is outbox.Config.Find. If it is nil, names are looked up in Registry.
-	Find    func(name string) Destination
-	Shared  *shared.Map
-	Catalog *Catalog
-	Limits  mailbox.Limits
-	Log     *slog.Logger
+	Find func(name string) Destination
+	// Replicated is outbox.Config.Replicated.
+	Replicated func(name string) Destination
+	Shared     *shared.Map
+	Catalog    *Catalog
+	Limits     mailbox.Limits
+	Log        *slog.Logger
 }
 
 func (c Config) find(name string) Destination {
@@ -106,7 +108,8 @@ func Start(config Config) (*Cluster, error) {
 		return nil, err
 	}
 	outboxes := outbox.New(outbox.Config{
-		Node: node, Directory: routes, Registry: config.Registry, Find: config.find, Limits: config.Limits, Log: config.Log,
+		Node: node, Directory: routes, Registry: config.Registry, Find: config.find, Replicated: config.Replicated,
+		Limits: config.Limits, Log: config.Log,
 	})
 	if err := node.Start(handler{routes, outboxes}); err != nil {
 		outboxes.Close()
@@ -232,6 +235,9 @@ func (c *Cluster) Put(to Route, put actors.Put, copies string, stored func(), do
 func (c *Cluster) Queue(to Route, messages []*mailbox.Message, done Done) {
 	c.outboxes.Queue(to, messages, done)
 }
+
+// HandOver says that a name is replicated: see outbox.Set.HandOver.
+func (c *Cluster) HandOver(name string) { c.outboxes.HandOver(name) }
 
 // Traffic counts the messages that other agents have stored for this one, and this one for them.
 func (c *Cluster) Traffic() (sent, received uint64) { return c.outboxes.Traffic() }

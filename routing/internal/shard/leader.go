@@ -27,7 +27,7 @@ type leadership struct {
 	serving, ended bool
 	// stepDownAt is set once the leadership is being handed over.
 	stepDownAt Time
-	// last is the index of the latest entry proposed, and change that of the latest change of members.
+	// last is the index of the latest entry proposed, and change that of a change of members until it is applied.
 	last, change uint64
 	proposals    []waiter // by the index that must be applied
 	renewals     uint64
@@ -85,6 +85,11 @@ func (r *Replica) leaderApplied(now Time) {
 		l.serving, l.last = true, applied.Index
 		r.renewLease(now)
 		r.host.Lead(l.term, &l.lease)
+	}
+	// A change of members counts from when it is applied, so the followers must hear of its commit at once.
+	if l.change != 0 && l.change <= applied.Index {
+		l.change = 0
+		r.renewLease(now)
 	}
 	l.proposals = release(l.proposals, applied.Index, nil)
 }
@@ -163,11 +168,13 @@ func (r *Replica) tickLeader(now Time) {
 		r.stepDown()
 		return
 	}
+	// The library sends no heartbeat for a renewal before the term's first commit, or if this is the only voter.
+	if !l.serving || len(r.voters()) == 1 {
+		_ = r.node.Step(&pb.Message{Type: pb.MsgBeat.Enum(), From: new(raft.LocalAppendThread)})
+	}
 	if l.serving {
 		r.renewLease(now)
 		r.reconcile(now)
-	} else { // its first entry may have been lost, and only a heartbeat's answer has it sent again
-		_ = r.node.Step(&pb.Message{Type: pb.MsgBeat.Enum(), From: new(raft.LocalAppendThread)})
 	}
 	if r.node.BasicStatus().RaftState == raft.StateLeader {
 		r.node.Tick()
@@ -205,5 +212,12 @@ func (r *Replica) HandOver(now Time, successor uint64) {
 		r.stopServing()
 		l.stepDownAt = now + handOverFor
 		r.node.TransferLeader(successor)
+	}
+}
+
+// Close ends a leadership without a word to anyone. The Replica must not be used again.
+func (r *Replica) Close() {
+	if r.leader != nil {
+		r.stopServing()
 	}
 }

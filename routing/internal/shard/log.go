@@ -115,8 +115,8 @@ func (l *raftLog) snapshot() *pb.Snapshot {
 	}}
 }
 
-// stateOf undoes snapshot.
-func stateOf(snapshot *pb.Snapshot) (State, error) {
+// StateOf returns the state that a copy has once a snapshot is installed.
+func StateOf(snapshot *pb.Snapshot) (State, error) {
 	at := Position{snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetTerm()}
 	state := State{Applied: at, Truncated: at}
 	err := json.Unmarshal(snapshot.GetData(), &state.Members)

@@ -54,7 +54,7 @@ func (r *Replica) SetTarget(members []Member) { r.target = members }
 
 // reconcile takes the next step towards the target, if one is possible.
 func (r *Replica) reconcile(now Time) {
-	if len(r.target) == 0 || r.leader.change > r.log.state.Applied.Index {
+	if len(r.target) == 0 || r.leader.change != 0 {
 		return
 	}
 	followers := r.followers(now)
@@ -134,6 +134,6 @@ func (r *Replica) applyChange(e *pb.Entry) {
 	if kind := change.GetType(); kind != pb.ConfChangeRemoveNode {
 		state.Members = append(state.Members, Member{ID: id, Name: string(change.GetContext()), Learner: kind == pb.ConfChangeAddLearnerNode})
 	}
-	r.probing = true
+	r.probing = true // for a new learner
 	r.node.ApplyConfChange(change)
 }

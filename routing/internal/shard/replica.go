@@ -21,6 +21,8 @@ type Config struct {
 	ID    uint64
 	Host  Host
 	Saved Saved
+	// Founded says that the shard has just been made, so that it cannot have had a leader.
+	Founded bool
 	// Retention is DefaultRetention if zero.
 	Retention Retention
 	Rand      *rand.Rand
@@ -68,11 +70,10 @@ func New(now Time, config Config) (*Replica, error) {
 		AsyncStorageWrites: true,
 		MaxSizePerMsg:      messageBytes, MaxInflightBytes: inFlightBytes, MaxInflightMsgs: inFlightMessages,
 	})
-	// It may have promised its leader not to vote just before it stopped, unless it has never had one.
-	if r.restartElectionTimer(now); config.Saved.Vote.Term > 0 {
-		r.election.promisedUntil = now + promiseFor
+	if config.Founded {
+		r.restartElectionTimer(now - promiseFor)
 	} else {
-		r.election.promisedUntil, r.election.from = now, now-promiseFor
+		r.heardLeader(now) // it may have, just before it stopped
 	}
 	return r, err
 }
@@ -95,7 +96,7 @@ func (r *Replica) Receive(now Time, m *pb.Message) error {
 			return ErrRolledBack
 		}
 	case pb.MsgSnap:
-		if _, err := stateOf(m.GetSnapshot()); err != nil {
+		if _, err := StateOf(m.GetSnapshot()); err != nil {
 			return err
 		}
 	case pb.MsgApp, pb.MsgAppResp, pb.MsgHeartbeatResp, pb.MsgVoteResp, pb.MsgPreVoteResp, pb.MsgTimeoutNow:
@@ -194,7 +195,7 @@ func (r *Replica) write(m *pb.Message) {
 		l.vote.Term, l.vote.For, l.vote.Commit = m.GetTerm(), m.GetVote(), m.GetCommit()
 	}
 	if snapshot := m.GetSnapshot(); snapshot != nil {
-		state, _ := stateOf(snapshot) // Receive has checked it
+		state, _ := StateOf(snapshot) // Receive has checked it
 		r.host.InstallSnapshot(state)
 		l.reset(state)
 	}

@@ -36,6 +36,7 @@ type courier struct {
 	outboxes map[string]*outbox // by target
 	ready    []*outbox          // may have something to send; they take turns
 	awaited  map[*outbox]bool   // have waiters
+	handing  map[*outbox]bool   // see handover.go
 	results  []*wire.Result
 	stopped  bool
 
@@ -112,6 +113,7 @@ func (k *courier) run() {
 		}
 		k.followLink()
 		k.work()
+		k.handOver()
 		if check == nil && (busy || len(k.flights) > 0) {
 			check = time.After(checkEvery)
 		}
@@ -179,24 +181,29 @@ func (k *courier) work() {
 		o := k.ready[0]
 		k.ready, o.queued = k.ready[1:], false
 		k.mu.Unlock()
-		if time.Now().Before(o.retryAt) || o.probing && len(o.inFlight) > 0 {
-			continue // a timer or a result will bring it back
-		}
-		limit := shipmentMessages
-		if o.probing && k.peer.State == membership.Alive {
-			limit = 1
-		}
-		switch batches, err := o.read(k.ctx, limit); {
-		case err != nil:
-			k.retryLater(o, err)
-		case len(batches) == 0 && len(o.inFlight) == 0:
-			k.retire(o)
-		case len(batches) == 0:
-		case k.peer.State == membership.Unknown:
-			k.reroute(o, batches)
-		default:
-			k.offer(o, batches)
-		}
+		k.turn(o)
+	}
+}
+
+// turn sends an outbox's next batches, if they can go now.
+func (k *courier) turn(o *outbox) {
+	if time.Now().Before(o.retryAt) || o.probing && len(o.inFlight) > 0 {
+		return // a timer or a result will bring it back
+	}
+	limit := shipmentMessages
+	if o.probing && k.peer.State == membership.Alive {
+		limit = 1
+	}
+	switch batches, err := o.read(k.ctx, limit); {
+	case err != nil:
+		k.retryLater(o, err)
+	case len(batches) == 0 && len(o.inFlight) == 0:
+		k.retire(o)
+	case len(batches) == 0:
+	case k.peer.State == membership.Unknown && k.successor(o) == nil:
+		k.reroute(o, batches)
+	default:
+		k.offer(o, batches)
 	}
 }
 
@@ -204,6 +211,9 @@ func (k *courier) work() {
 // them for what is in flight, the result gives the outbox another turn.
 func (k *courier) offer(o *outbox, batches []batch) {
 	shippable, why := readable(k.peer, batches)
+	if k.successor(o) != nil {
+		shippable = batches
+	}
 	switch idle := len(o.inFlight) == 0; {
 	case len(shippable) == 0 && idle:
 		k.rewind(o)
@@ -244,7 +254,7 @@ func (k *courier) ship(o *outbox, batches []batch) {
 	}
 	k.flights[f.serial], k.bytes = f, k.bytes+f.bytes
 	o.inFlight, o.cursor = append(o.inFlight, f), batches[len(batches)-1].last()
-	k.Node.Send(k.peer, &wire.Envelope{Shipment: s})
+	k.send(o, s)
 	if messages >= shipmentMessages/2 || f.bytes > window/2 { // there may be more; if not, the result has it looked at
 		k.schedule(o)
 	}

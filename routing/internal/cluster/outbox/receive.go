@@ -23,6 +23,11 @@ func (s *Set) store(sender string, shipment *wire.Shipment, answer func(*wire.Re
 		answer(&wire.Result{Serial: shipment.Serial, Refusal: mailbox.ErrNoMailbox.With("%q is not declared on agent %q", shipment.Mailbox, name)})
 		return
 	}
+	s.storeIn(m, sender, shipment, answer)
+}
+
+func (s *Set) storeIn(m Destination, sender string, shipment *wire.Shipment, answer func(*wire.Result)) {
+	name := s.Node.Self().Name
 	arrivals, err := parseBatches(shipment.Batches)
 	outcomes := make([]outcome, len(arrivals), len(arrivals)+1)
 	if err != nil { // Sending it again would not help, so the refusal is final.

@@ -32,9 +32,11 @@ type Config struct {
 	Registry *actors.Registry
 	// Find returns the mailbox that a name means on this agent, or nil. Shipments and
 	// rerouted batches reach their mailboxes only through it. It must not block.
-	Find   func(name string) Destination
-	Limits mailbox.Limits
-	Log    *slog.Logger
+	Find func(name string) Destination
+	// Replicated is Find for replicated mailboxes alone. It may be nil.
+	Replicated func(name string) Destination
+	Limits     mailbox.Limits
+	Log        *slog.Logger
 }
 
 // Set is an agent's outboxes, and the receiving end of other agents'. It is safe for concurrent use.
@@ -133,6 +135,11 @@ func (s *Set) PeerChanged(p membership.Peer) {
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	if p.State != membership.Alive {
+		for _, o := range k.outboxes {
+			k.handOverIfReplicated(o)
+		}
+	}
 	if p.State == membership.Unknown { // Each outbox must be rerouted, or retired if it is empty.
 		for _, o := range k.outboxes {
 			k.enqueue(o)

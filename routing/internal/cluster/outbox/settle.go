@@ -78,7 +78,10 @@ func (k *courier) refused(o *outbox, b batch, why *mailbox.Error) {
 	if why == nil {
 		why = mailbox.ErrUnavailable.With("the other agent gave no reason")
 	}
-	if why.Code == mailbox.ErrUnavailable {
+	k.mu.Lock()
+	handedOver := why.Code == mailbox.ErrNoMailbox && k.handOverIfReplicated(o)
+	k.mu.Unlock()
+	if why.Code == mailbox.ErrUnavailable || handedOver {
 		k.retryLater(o, why)
 		return
 	}

@@ -1,0 +1,233 @@
+package replication
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/bindings"
+	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
+)
+
+const (
+	// convertBatch is the most messages that one write takes from a local mailbox.
+	convertBatch = 512
+	// convertPause is the time between two looks at messages that are still leased.
+	convertPause = 50 * time.Millisecond
+	// convertWithin is how long Convert waits for the messages that can be handed over at once.
+	convertWithin = 10 * time.Second
+)
+
+// conversions is the local mailboxes whose names have become replicated.
+type conversions struct {
+	mu sync.Mutex
+	// noted has the names that may need one.
+	noted map[string]bool
+	// running has a channel for each, which is closed when all but its leased messages have arrived.
+	running map[*actors.Mailbox]chan struct{}
+}
+
+func (cs *conversions) note(name string) {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	if cs.noted == nil {
+		cs.noted = map[string]bool{}
+	}
+	cs.noted[name] = true
+}
+
+// Declared must be called for each new local mailbox. Its name may have become replicated at the same moment.
+func (n *Node) Declared(name string) {
+	if n.plan.Load() != nil {
+		n.conversions.note(name)
+	}
+}
+
+// startConversions looks at the names that have been noted.
+func (n *Node) startConversions() {
+	cs := &n.conversions
+	cs.mu.Lock()
+	noted := cs.noted
+	cs.noted = nil
+	cs.mu.Unlock()
+	for name := range noted {
+		if m := n.client.ByName(name); m != nil {
+			n.startConversion(m)
+			n.network.HandOver(name)
+		}
+	}
+}
+
+// startConversion returns nil if there is no local mailbox of that name.
+func (n *Node) startConversion(to *forward.Mailbox) <-chan struct{} {
+	from, cs := n.config.Registry.Lookup(to.Name()), &n.conversions
+	if from == nil {
+		return nil
+	}
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	if cs.running == nil {
+		cs.running = map[*actors.Mailbox]chan struct{}{}
+	}
+	if cs.running[from] == nil {
+		arrived := make(chan struct{})
+		cs.running[from] = arrived
+		n.spawn(func() {
+			c := &conversion{Node: n, from: from, to: to, arrived: sync.OnceFunc(func() {
+				to.Converted()
+				close(arrived)
+			})}
+			c.run()
+			cs.mu.Lock()
+			delete(cs.running, from)
+			cs.mu.Unlock()
+			cs.note(from.Name()) // the replicated mailbox may have been replaced by another
+		})
+	}
+	return cs.running[from]
+}
+
+// Convert replaces a local mailbox with a replicated one that has these settings.
+func (n *Node) Convert(ctx context.Context, name string, settings mailbox.Settings) error {
+	if n.plan.Load() == nil {
+		return errNoHolders
+	}
+	to, _, err := n.client.Convert(ctx, name, settings)
+	if err != nil {
+		return err
+	}
+	arrived := n.startConversion(to)
+	if arrived == nil {
+		to.Converted()
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, convertWithin)
+	defer cancel()
+	select {
+	case <-arrived:
+	case <-ctx.Done(): // it goes on
+	}
+	return nil
+}
+
+// conversion hands one local mailbox over: its waiters and bindings, then its messages, and last its name.
+type conversion struct {
+	*Node
+	from    *actors.Mailbox
+	to      *forward.Mailbox
+	arrived func()
+}
+
+func (c *conversion) run() {
+	defer c.arrived()
+	c.config.Log.Info("handing a local mailbox over to the replicated one of its name", "mailbox", c.from.Name())
+	c.from.Redirect(c.to)
+	for bound := false; !c.from.Gone() && !c.to.Gone(); {
+		var err error
+		if !bound {
+			err = c.moveBindings()
+			bound = err == nil
+		}
+		moved := 0
+		if err == nil {
+			moved, err = c.moveMessages()
+		}
+		if err == nil && moved == 0 && c.client.Transfer().Waiting(c.to.Name()) == 0 {
+			c.arrived()
+			err = c.finish()
+		}
+		if err != nil && c.ctx.Err() == nil && !c.from.Gone() {
+			c.warnings.Warn("cannot hand a local mailbox over yet, and will keep trying", "mailbox", c.from.Name(), "error", err)
+		}
+		if moved == 0 && !c.pause() {
+			return
+		}
+	}
+	c.from.Redirect(nil) // if it is still there, the name is its own again
+	c.gateway.lost.Store(true)
+}
+
+func (c *conversion) pause() bool {
+	select {
+	case <-time.After(convertPause):
+		return true
+	case <-c.ctx.Done():
+		return false
+	}
+}
+
+func (c *conversion) moveBindings() error {
+	local := c.config.Local.ByName(c.from.Name())
+	if local == nil {
+		return nil
+	}
+	bound, err := local.Bindings(c.ctx)
+	if err != nil || len(bound) == 0 {
+		return err
+	}
+	filters := slices.Collect(maps.Keys(bound))
+	if _, err = c.to.Rebind(c.ctx, bindings.Edit{Add: filters}, nil); err == nil {
+		_, err = local.Rebind(c.ctx, bindings.Edit{Remove: filters}, nil)
+	}
+	return err
+}
+
+// moveMessages goes through the mailbox once. Since Redirect nobody takes from it, so a message that is
+// not leased stays so. A leased one waits for its lease to end, and the rest of its group waits with it.
+func (c *conversion) moveMessages() (moved int, err error) {
+	waiting, limit := map[string]bool{}, c.from.Settings().MaxDeliveries
+	for after := (mailbox.ID{}); ; {
+		messages, err := c.from.Peek(c.ctx, after, convertBatch, nil)
+		if err != nil || len(messages) == 0 {
+			return moved, err
+		}
+		after = messages[len(messages)-1].ID
+		var put actors.Put
+		for _, d := range messages {
+			// One that is out of deliveries is on its way to the dead-letter mailbox.
+			if d.Phase == mailbox.Leased || limit > 0 && d.Deliveries >= limit || d.Group != "" && waiting[d.Group] {
+				waiting[d.Group] = true
+				continue
+			}
+			m := *d.Message
+			m.NotBefore = d.ReadyAt // what is left of its delay, and not the new mailbox's delay again
+			put.Messages, put.Replaces = append(put.Messages, &m), append(put.Replaces, d)
+		}
+		if err := c.move(put); err != nil {
+			return moved, err
+		}
+		moved += len(put.Messages)
+	}
+}
+
+// move waits for its outcome even at a stop: the messages must leave the mailbox's memory if they have left its disk.
+func (c *conversion) move(put actors.Put) error {
+	if len(put.Messages) == 0 {
+		return nil
+	}
+	_, err := actors.Await(context.Background(), func(done func([]mailbox.ID, error)) { c.client.Transfer().Put(c.to.Name(), put, done) })
+	for i := 0; err == nil && i < len(put.Replaces); i++ {
+		c.from.Settle(mailbox.Settlement{ID: put.Replaces[i].ID, Verb: mailbox.Remove}, nil)
+	}
+	return err
+}
+
+// finish deletes the local mailbox if it is empty. First the replicated one learns
+// what other agents' outboxes have delivered here, or a batch that they send again would be stored twice.
+func (c *conversion) finish() error {
+	if c.from.Stats().Messages() > 0 {
+		return nil
+	}
+	positions, err := c.from.Positions(c.ctx)
+	if err == nil && len(positions) > 0 {
+		err = c.to.AdoptPositions(c.ctx, positions)
+	}
+	if err != nil {
+		return err
+	}
+	return c.from.AbandonIfEmpty(c.ctx, positions)
+}

@@ -1,0 +1,73 @@
+package replication
+
+import (
+	"slices"
+	"sync/atomic"
+
+	"github.com/lyra-mq/lyra/routing/internal/cluster"
+	"github.com/lyra-mq/lyra/routing/internal/topics"
+)
+
+// gateway lets agents of a release without replication put and publish to
+// replicated mailboxes. While the cluster has such an agent, the first holder lists
+// those mailboxes and their bindings as its own, and passes on what arrives for them.
+// Only one agent does, because such an agent may send a copy to each that lists a name.
+type gateway struct {
+	// stale is set when the replicated mailboxes have changed, and lost when the end of a local one may have unlisted a name.
+	stale, lost atomic.Bool
+
+	// The rest belongs to the control loop.
+	open   bool
+	listed map[listing]bool
+}
+
+// listing is a mailbox, or with a filter one of its bindings.
+type listing struct {
+	name   string
+	filter topics.Filter
+}
+
+func (g *gateway) update(n *Node, p *plan) {
+	open := p.Holders[0] == n.config.Name && slices.ContainsFunc(n.network.Agents(), func(a cluster.Agent) bool { return !a.CanReplicate })
+	stale, lost := g.stale.Swap(false), g.lost.Swap(false)
+	if open == g.open && (!open || !stale && !lost) {
+		return
+	}
+	wanted := map[listing]bool{}
+	if g.open = open; open {
+		wanted = n.listings()
+	}
+	for l := range g.listed {
+		if !wanted[l] && (l.filter != topics.Filter{} || n.config.Registry.Lookup(l.name) == nil) {
+			l.set(n.config.Catalog, false)
+		}
+	}
+	for l := range wanted {
+		if lost || !g.listed[l] {
+			l.set(n.config.Catalog, true)
+		}
+	}
+	g.listed = wanted
+}
+
+func (n *Node) listings() map[listing]bool {
+	all := map[listing]bool{}
+	for _, name := range n.client.Names() {
+		if m := n.client.ByName(name); m != nil {
+			all[listing{name: name}] = true
+			bound, _ := m.Bindings(n.ctx) // they come from memory
+			for f := range bound {
+				all[listing{name, f}] = true
+			}
+		}
+	}
+	return all
+}
+
+func (l listing) set(catalog *cluster.Catalog, present bool) {
+	if l.filter == (topics.Filter{}) {
+		catalog.SetMailbox(l.name, present)
+	} else {
+		catalog.SetBinding(l.name, l.filter, present)
+	}
+}

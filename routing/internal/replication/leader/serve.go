@@ -1,0 +1,168 @@
+package leader
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/replication/protocol"
+)
+
+// mailboxOperations are those that need the request's mailbox. None may block.
+var mailboxOperations = map[protocol.Op]func(*session, *actors.Mailbox, *protocol.Request){
+	protocol.Put:            (*session).put,
+	protocol.Settle:         (*session).settle,
+	protocol.Take:           (*session).take,
+	protocol.Consume:        (*session).consume,
+	protocol.Release:        (*session).release,
+	protocol.Flush:          (*session).flush,
+	protocol.Stats:          (*session).stats,
+	protocol.Peek:           (*session).peek,
+	protocol.Waiters:        (*session).waiters,
+	protocol.Purge:          (*session).purge,
+	protocol.Claim:          (*session).claim,
+	protocol.Move:           (*session).move,
+	protocol.Fetch:          (*session).fetch,
+	protocol.Configure:      (*session).configure,
+	protocol.Abandon:        (*session).abandon,
+	protocol.Rebind:         (*session).rebind,
+	protocol.Converted:      (*session).converted,
+	protocol.AdoptPositions: (*session).adoptPositions,
+}
+
+func (s *session) serve(request *protocol.Request) {
+	switch operation := mailboxOperations[request.Op]; {
+	case request.Op == protocol.Put && request.Put == nil, request.Op == protocol.Settle && request.Settle == nil:
+		s.done(request)(errIncomplete)
+	case operation != nil:
+		if m := s.leader.registry.Owner(s.leader.storage.ID(request.Mailbox, 1)); m != nil {
+			operation(s, m, request)
+		} else {
+			s.noMailbox(request)
+		}
+	case request.Op == protocol.Heard:
+		s.leader.catalog.heard(s, request.Args.Version)
+	case request.Op == protocol.Declare:
+		s.declare(request)
+	case request.Op == protocol.Proceed, request.Op == protocol.Cancel:
+		s.resume(request)
+	case request.Op == protocol.Refill:
+		s.refill(request)
+	case request.Op == protocol.Close:
+		s.closeConsumer(request)
+	case request.Op == protocol.SwapPlan:
+		s.swapPlan(request)
+	default:
+		s.done(request)(mailbox.ErrInvalid.With("the mailbox's leader runs an earlier release, which lacks this operation (%d)", request.Op))
+	}
+}
+
+var errIncomplete = mailbox.ErrInternal.With("a request between agents lacks its arguments")
+
+// noMailbox answers once whatever removed the mailbox is durable.
+func (s *session) noMailbox(request *protocol.Request) {
+	var gone error = mailbox.ErrNoMailbox.With("the mailbox was abandoned")
+	if request.Op == protocol.Abandon && request.Resent {
+		gone = nil
+	}
+	s.leader.log.Commit(nil, func(err error) { s.done(request)(cmp.Or(err, gone)) })
+}
+
+func (s *session) put(m *actors.Mailbox, request *protocol.Request) {
+	args := request.Put
+	put := actors.Put{Messages: args.Messages, SkipDuplicates: args.SkipDuplicates, IdempotencyKey: args.IdempotencyKey, From: args.From, Sender: args.Sender}
+	done := func(ids []mailbox.ID, err error) { s.answer(request, protocol.Reply{IDs: ids}, err) }
+	if put.From != nil { // which makes it safe to repeat, and is how a conversion's messages come
+		m.Put(put, done)
+		return
+	}
+	put.Request = &actors.Request{Sender: s.client.Identity(), Run: s.run, Number: request.Number, Settled: args.Settled}
+	s.leader.gates.put(m, put, done)
+}
+
+func (s *session) settle(m *actors.Mailbox, request *protocol.Request) {
+	args := request.Settle
+	how := mailbox.Settlement{
+		ID: s.leader.storage.ID(m.Number(), args.Seq), Verb: args.Verb, For: args.For, Delivery: args.Delivery, Token: args.Token, Reason: args.Reason,
+	}
+	if request.Number == 0 {
+		m.Settle(how, nil)
+		return
+	}
+	m.Settle(how, func(err error) {
+		// The first try may have removed the message or ended the lease, and then the second must not fail for that.
+		gone, ended := errors.Is(err, mailbox.ErrNoMessage), errors.Is(err, mailbox.ErrStale)
+		if request.Resent && (gone && how.Verb != mailbox.Extend || ended && how.Verb == mailbox.Nack) {
+			err = nil
+		}
+		s.answer(request, protocol.Reply{}, err)
+	})
+}
+
+func (s *session) flush(m *actors.Mailbox, request *protocol.Request) { m.Flush(s.done(request)) }
+
+func (s *session) stats(m *actors.Mailbox, request *protocol.Request) {
+	stats := m.Stats()
+	stats.Copies = s.leader.config.Copies(s.leader.log.Shard())
+	s.answer(request, protocol.Reply{Results: &protocol.Results{Stats: &stats}}, nil)
+}
+
+func (s *session) waiters(m *actors.Mailbox, request *protocol.Request) {
+	go func() {
+		waiters, err := m.Waiters(s.ctx)
+		s.answer(request, protocol.Reply{Results: &protocol.Results{Waiters: waiters}}, err)
+	}()
+}
+
+func (s *session) purge(m *actors.Mailbox, request *protocol.Request) {
+	go func() {
+		n, err := m.Purge(s.ctx)
+		s.answer(request, protocol.Reply{Results: &protocol.Results{Count: n}}, err)
+	}()
+}
+
+// move first makes sure that the claim still holds. It does not after a failover,
+// and the message may then have been moved already, or given to someone else.
+func (s *session) move(m *actors.Mailbox, request *protocol.Request) {
+	args, done := request.Args, s.done(request)
+	if len(args.Deliveries) != 1 || args.Deliveries[0].Message == nil || args.Deliveries[0].ID.Number() != m.Number() {
+		done(errIncomplete)
+		return
+	}
+	old := args.Deliveries[0]
+	m.Settle(mailbox.Settlement{ID: old.ID, Verb: mailbox.Extend, Token: old.Token}, func(err error) {
+		put := actors.Put{Messages: args.Messages, Replaces: args.Deliveries}
+		switch target := s.leader.registry.Lookup(args.Name); {
+		case request.Resent && errors.Is(err, mailbox.ErrNoMessage):
+			done(nil)
+		case err != nil:
+			done(err)
+		case target != nil:
+			target.Put(put, func(_ []mailbox.ID, err error) { done(err) })
+		default:
+			s.leader.transfer.Deliver(args.Name, put, done)
+		}
+	})
+}
+
+func (s *session) adoptPositions(m *actors.Mailbox, request *protocol.Request) {
+	m.AdoptPositions(request.Args.Positions, s.done(request))
+}
+
+// planRow is the key of the row, under a shard's own number, that holds the plan.
+const planRow = "plan"
+
+func (s *session) swapPlan(request *protocol.Request) {
+	l, args := s.leader, request.Args
+	b := l.storage.NewBatch()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if bytes.Equal(l.plan, args.OldPlan) {
+		l.plan = args.Plan
+		b.SetMailboxRow(l.log.Shard().Number(), planRow, l.plan)
+	}
+	reply := protocol.Reply{Results: &protocol.Results{Data: l.plan}}
+	l.log.Commit(b, func(err error) { s.answer(request, reply, err) })
+}

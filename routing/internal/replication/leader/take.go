@@ -1,0 +1,118 @@
+package leader
+
+import (
+	"context"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/replication/protocol"
+)
+
+// call is a request that reads messages, and so runs on a goroutine of its own.
+type call struct {
+	ctx     context.Context
+	cancel  context.CancelFunc
+	proceed chan struct{}
+}
+
+// read runs a request that returns messages. Before many bytes are read, the
+// asking agent is given the time to find room for them, as a local take's caller is.
+func (s *session) read(request *protocol.Request, read func(context.Context, actors.Room) ([]mailbox.Delivery, error)) {
+	c := &call{proceed: make(chan struct{}, 1)}
+	c.ctx, c.cancel = context.WithCancel(s.ctx)
+	s.mu.Lock()
+	s.calls[request.Number] = c
+	s.mu.Unlock()
+	go func() {
+		defer c.cancel()
+		deliveries, err := read(c.ctx, func(bytes int) error {
+			s.answer(request, protocol.Reply{Room: bytes}, nil)
+			select {
+			case <-c.proceed:
+			case <-c.ctx.Done():
+			}
+			return c.ctx.Err()
+		})
+		s.answer(request, protocol.Reply{Deliveries: deliveries}, err)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if delete(s.calls, request.Number); len(s.calls) == 0 {
+			s.idle.Broadcast()
+		}
+	}()
+}
+
+// resume serves Proceed and Cancel.
+func (s *session) resume(request *protocol.Request) {
+	s.mu.Lock()
+	c := s.calls[request.Args.Call]
+	s.mu.Unlock()
+	switch {
+	case c == nil:
+	case request.Op == protocol.Cancel:
+		c.cancel()
+	case len(c.proceed) == 0:
+		c.proceed <- struct{}{}
+	}
+}
+
+// holder returns this agent's name for another's holder, and notes that its leases must end with the session.
+func (s *session) holder(m *actors.Mailbox, theirs mailbox.Holder) mailbox.Holder {
+	if theirs == 0 {
+		return 0
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	in := heldIn{theirs, m}
+	holder := s.holders[in]
+	if holder == 0 {
+		if holder = s.leader.registry.NewHolder(); !s.ended { // otherwise its messages go back as they are sent
+			s.holders[in] = holder
+		}
+	}
+	return holder
+}
+
+func (s *session) take(m *actors.Mailbox, request *protocol.Request) {
+	args := request.Args
+	take := actors.Take{Max: args.Max, Wait: args.Wait, Lease: args.Lease, Holder: s.holder(m, args.Holder), Who: args.Who, WholeGroups: args.WholeGroups}
+	s.read(request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
+		take.Room = room
+		return m.Take(ctx, take)
+	})
+}
+
+func (s *session) peek(m *actors.Mailbox, request *protocol.Request) {
+	after := s.leader.storage.ID(m.Number(), request.Args.Seq)
+	s.read(request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
+		return m.Peek(ctx, after, request.Args.Max, room)
+	})
+}
+
+func (s *session) claim(m *actors.Mailbox, request *protocol.Request) {
+	args := request.Args
+	id, holder := s.leader.storage.ID(m.Number(), args.Seq), s.holder(m, args.Holder)
+	s.read(request, func(context.Context, actors.Room) ([]mailbox.Delivery, error) {
+		if args.Max > 0 {
+			return m.Claim(holder, id, args.Max)
+		}
+		claimed, err := m.ClaimID(holder, id)
+		if err != nil {
+			return nil, err
+		}
+		return []mailbox.Delivery{claimed}, nil
+	})
+}
+
+func (s *session) release(m *actors.Mailbox, request *protocol.Request) {
+	in := heldIn{request.Args.Holder, m}
+	s.mu.Lock()
+	holder := s.holders[in]
+	delete(s.holders, in)
+	s.mu.Unlock()
+	if request.Args.Uncounted {
+		m.Withdraw(holder, s.done(request))
+	} else {
+		m.Release(holder, s.done(request))
+	}
+}

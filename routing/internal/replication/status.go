@@ -1,0 +1,146 @@
+package replication
+
+import (
+	"time"
+
+	"github.com/vmihailenco/msgpack/v5"
+
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
+	"github.com/lyra-mq/lyra/routing/internal/replication/holder"
+	"github.com/lyra-mq/lyra/routing/internal/replication/link"
+	"github.com/lyra-mq/lyra/routing/internal/shard"
+)
+
+const (
+	// statusEvery is how often an agent sends its status though nothing has changed.
+	statusEvery = 500 * time.Millisecond
+	// statusGap is the least time between two statuses, so that many changes share one.
+	statusGap = 10 * time.Millisecond
+)
+
+// status is what each agent tells all the others about itself.
+type status struct {
+	Plan []byte
+	// Synced is holder.Counters.Synced, and Clock the agent's own.
+	Synced uint64
+	Clock  mailbox.Time
+	// Attached says that it has a session with every shard's leader.
+	Attached       bool
+	Full, Stopping bool
+	Views          []holder.View
+
+	// The receiver fills in the rest.
+	member   uint64
+	name     string
+	plan     *plan
+	received time.Time
+	// data is the way to that agent's leaderships, or nil.
+	data func() forward.Route
+}
+
+func (n *Node) ownStatus() *status {
+	h := n.holder.Load()
+	now, _ := n.config.Store.Now()
+	return &status{
+		Synced: n.counters.Synced.Load(), Clock: now, Attached: n.client.Attached(), Full: h.IsFull(), Stopping: n.stopping.Load(), Views: h.Views(),
+		member: n.self.Load().Member, name: n.config.Name, plan: n.plan.Load(), data: func() forward.Route { return n.local },
+	}
+}
+
+func (n *Node) sendStatus() {
+	own := n.ownStatus()
+	own.Plan = encodeRow(own.plan)
+	payload, err := msgpack.Marshal(own)
+	if err != nil {
+		panic(err) // plain data cannot fail
+	}
+	for _, p := range n.peers.all() {
+		if r := p.control.up.Load(); r != nil && r.conn.Backlog() < 8*len(payload)+1<<20 {
+			r.conn.Send(link.Status, payload)
+		}
+	}
+}
+
+func (n *Node) receiveStatus(from *peer, h *hello, payload []byte) (*status, error) {
+	s := &status{member: h.At.Member, name: h.Name, received: time.Now()}
+	s.data = func() forward.Route {
+		if r := from.data.up.Load(); r != nil && r.member == s.member {
+			return r
+		}
+		return nil
+	}
+	err := msgpack.Unmarshal(payload, s)
+	if old := from.status.Load(); err == nil && old != nil && string(old.Plan) == string(s.Plan) {
+		s.plan = old.plan
+	} else if err == nil {
+		if s.plan, err = parsePlan(s.Plan); err == nil {
+			err = n.adopt(s.plan)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	from.advance(h.At, s.Synced)
+	from.status.Store(s)
+	n.holder.Load().Learn(s.Views, s.Clock)
+	n.poke()
+	return s, nil
+}
+
+// survey is what this agent knows of the live agents at one moment, itself included.
+type survey struct {
+	plan   *plan
+	agents []*status
+	// leaders has, for each shard, the latest leadership that any of them claims.
+	leaders [store.Shards]leadership
+}
+
+// leadership is zero if there is none.
+type leadership struct {
+	agent *status
+	view  *holder.View
+}
+
+func (n *Node) survey() *survey {
+	own := n.ownStatus()
+	sv := &survey{plan: own.plan, agents: []*status{own}}
+	for _, p := range n.peers.all() {
+		if s := p.live(); s != nil {
+			sv.agents = append(sv.agents, s)
+		}
+	}
+	for _, agent := range sv.agents {
+		for i := range agent.Views {
+			view := &agent.Views[i]
+			if view.Shard >= store.Shards || !view.Status.Leading || view.Generation != sv.plan.Generations[view.Shard].Number {
+				continue
+			}
+			if best := &sv.leaders[view.Shard]; best.view == nil || view.Epoch().After(best.view.Epoch()) {
+				*best = leadership{agent, view}
+			}
+		}
+	}
+	return sv
+}
+
+// agent returns the live agent that has a member ID, or nil.
+func (sv *survey) agent(member uint64) *status {
+	for _, a := range sv.agents {
+		if a.member == member {
+			return a
+		}
+	}
+	return nil
+}
+
+// named returns the live agent of a name as a member. Of two with one name, one that is among members wins.
+func (sv *survey) named(name string, members []shard.Member) (found shard.Member, alive bool) {
+	for _, a := range sv.agents {
+		if _, isMember := (shard.State{Members: members}).Member(a.member); a.name == name && (isMember || !alive) {
+			found, alive = shard.Member{ID: a.member, Name: name}, true
+		}
+	}
+	return found, alive
+}

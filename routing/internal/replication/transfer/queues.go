@@ -1,0 +1,266 @@
+// Package transfer moves messages into a replicated mailbox from one that is on
+// another log: a local mailbox, or one of another shard. No single write can do
+// that. So a message first moves, in one write, to a transit mailbox on its own
+// log, and is then sent from there with its position, which makes sending it twice harmless.
+package transfer
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+)
+
+const (
+	// queuePrefix and the name of a replicated mailbox are the name of the transit mailbox for it.
+	queuePrefix = ":replicated/"
+	// roundMessages is the most messages that are on their way from one transit mailbox.
+	roundMessages = 1024
+	// The pause after a refusal doubles from firstRetry to lastRetry.
+	firstRetry = 50 * time.Millisecond
+	lastRetry  = 5 * time.Second
+	// arriveWithin is how long Deliver waits for its messages to reach their mailbox.
+	arriveWithin = 2 * time.Second
+)
+
+// Target is a replicated mailbox.
+type Target interface {
+	Put(put actors.Put, done func([]mailbox.ID, error))
+}
+
+// Targets returns the replicated mailbox of a name, or nil.
+type Targets func(name string) Target
+
+// Queues is the transit mailboxes of one registry, and the goroutines that empty
+// them. It is an actors.Elsewhere, and is safe for concurrent use.
+type Queues struct {
+	registry *actors.Registry
+	sender   string
+	targets  Targets
+	log      *slog.Logger
+	ctx      context.Context
+	stop     context.CancelFunc
+	running  sync.WaitGroup
+
+	mu     sync.Mutex
+	drains map[string]*drain // of the queues that are not known to be empty
+}
+
+// drain is the emptying of one transit mailbox.
+type drain struct {
+	queue  *actors.Mailbox
+	target string
+	// Guarded by Queues.mu.
+	more    bool
+	waiting []waiter
+}
+
+// waiter waits until the message seq has left the transit mailbox.
+type waiter struct {
+	seq  uint64
+	done func()
+}
+
+// Start resumes the transfers that a registry holds. sender is for actors.Put.Sender.
+func Start(registry *actors.Registry, sender string, targets Targets, log *slog.Logger) *Queues {
+	q := &Queues{registry: registry, sender: sender, targets: targets, log: log, drains: map[string]*drain{}}
+	q.ctx, q.stop = context.WithCancel(context.Background())
+	for _, m := range registry.All() {
+		if target, ok := strings.CutPrefix(m.Name(), queuePrefix); ok {
+			q.wake(m, target, nil)
+		}
+	}
+	return q
+}
+
+// Close stops sending. What is left goes on after the next Start.
+func (q *Queues) Close() {
+	q.mu.Lock()
+	q.stop()
+	q.mu.Unlock()
+	q.running.Wait()
+}
+
+// Has reports whether a name is a replicated mailbox's.
+func (q *Queues) Has(name string) bool { return q.targets(name) != nil }
+
+// Waiting is the number of messages that are on their way to a mailbox.
+func (q *Queues) Waiting(name string) int {
+	if m := q.registry.Lookup(queuePrefix + name); m != nil {
+		return m.Stats().Messages()
+	}
+	return 0
+}
+
+// Put stores messages for a replicated mailbox, and calls done once they are safe on their way.
+func (q *Queues) Put(name string, put actors.Put, done func([]mailbox.ID, error)) {
+	q.put(name, put, nil, done)
+}
+
+// Deliver is Put, but gives the messages a moment to arrive before it calls done.
+func (q *Queues) Deliver(name string, put actors.Put, done func(error)) {
+	arrived := sync.OnceFunc(func() { done(nil) })
+	q.put(name, put, arrived, func(_ []mailbox.ID, err error) {
+		if err != nil {
+			done(err)
+		} else {
+			time.AfterFunc(arriveWithin, arrived)
+		}
+	})
+}
+
+func (q *Queues) put(name string, put actors.Put, arrived func(), done func([]mailbox.ID, error)) {
+	queue, _, err := q.registry.Declare(queuePrefix+name, mailbox.Settings{Transit: true}, nil)
+	if err != nil {
+		if put.Submitted != nil {
+			put.Submitted()
+		}
+		done(nil, err)
+		return
+	}
+	queue.Put(put, func(ids []mailbox.ID, err error) {
+		if err == nil && arrived != nil {
+			q.wake(queue, name, []waiter{{ids[len(ids)-1].Seq(), arrived}})
+		} else if err == nil {
+			q.wake(queue, name, nil)
+		}
+		done(ids, err)
+	})
+}
+
+func (q *Queues) wake(queue *actors.Mailbox, target string, waiting []waiter) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	s := q.drains[target]
+	if s == nil {
+		s = &drain{queue: queue, target: target}
+		if q.drains[target] = s; q.ctx.Err() == nil {
+			q.running.Go(func() { q.empty(s) })
+		}
+	}
+	s.more, s.waiting = true, append(s.waiting, waiting...)
+}
+
+// empty runs until the queue is empty, so that an idle one has no goroutine.
+func (q *Queues) empty(s *drain) {
+	for pause := firstRetry; q.ctx.Err() == nil; {
+		messages, err := s.queue.Peek(q.ctx, mailbox.ID{}, roundMessages, nil)
+		if err == nil && len(messages) == 0 && q.retire(s) {
+			return
+		}
+		if err == nil && len(messages) > 0 {
+			err = q.send(s, messages)
+		}
+		if err == nil {
+			pause = firstRetry
+			continue
+		}
+		if pause < lastRetry && 2*pause >= lastRetry {
+			q.log.Warn("messages cannot reach a replicated mailbox, and wait", "mailbox", s.target, "error", err)
+		}
+		select {
+		case <-time.After(pause):
+		case <-q.ctx.Done():
+		}
+		pause = min(2*pause, lastRetry)
+	}
+}
+
+// retire reports whether nothing has been put since it was last called.
+func (q *Queues) retire(s *drain) bool {
+	q.mu.Lock()
+	more, waiting := s.more, s.waiting
+	if s.more = false; !more {
+		delete(q.drains, s.target)
+	}
+	q.mu.Unlock()
+	for i := 0; !more && i < len(waiting); i++ {
+		waiting[i].done()
+	}
+	return !more
+}
+
+// send puts messages to the target, and removes from the queue those that are stored.
+func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
+	target := q.targets(s.target)
+	if target == nil {
+		return mailbox.ErrNoMailbox.With("%q is not declared", s.target)
+	}
+	stream := streamOf(messages[0].ID)
+	var outcomes []chan error
+	for after := uint64(0); len(outcomes) < len(messages) && streamOf(messages[len(outcomes)].ID) == stream; {
+		d, outcome := messages[len(outcomes)], make(chan error, 1)
+		from := &actors.Position{Stream: stream, After: after, Last: d.ID.Seq()}
+		put := actors.Put{Messages: []*mailbox.Message{d.Message}, SkipDuplicates: true, From: from, Sender: q.sender}
+		target.Put(put, func(_ []mailbox.ID, err error) { outcome <- err })
+		after, outcomes = from.Last, append(outcomes, outcome)
+	}
+	stored, refusal := q.collect(outcomes)
+	if stored > 0 {
+		if err := q.removeThrough(s, messages[stored-1].ID); err != nil {
+			return err
+		}
+	}
+	if code := codeOf(refusal); (code == mailbox.ErrTooLarge || code == mailbox.ErrKeyRange) && s.queue.Stats().Messages() > 1 {
+		return errors.Join(refusal, q.sendToBack(s, messages[stored]))
+	}
+	return refusal
+}
+
+func codeOf(err error) mailbox.Code {
+	if err == nil {
+		return ""
+	}
+	return mailbox.CodeOf(err)
+}
+
+// streamOf returns the part of an ID that names the transit mailbox, and the start of the agent that stored the message.
+func streamOf(id mailbox.ID) string { return string(id[:10]) }
+
+// collect waits for all outcomes, and returns how many at the start are stored, and why the next is not.
+func (q *Queues) collect(outcomes []chan error) (stored int, refusal error) {
+	for _, outcome := range outcomes {
+		select {
+		case err := <-outcome:
+			if refusal == nil && (err == nil || errors.Is(err, actors.ErrStoredBefore)) {
+				stored++
+			} else if refusal == nil {
+				refusal = err
+			}
+		case <-q.ctx.Done():
+			return 0, q.ctx.Err()
+		}
+	}
+	return stored, refusal
+}
+
+func (q *Queues) removeThrough(s *drain, last mailbox.ID) error {
+	if err := actors.AwaitErr(q.ctx, func(done func(error)) { s.queue.RemoveThrough(last, done) }); err != nil {
+		return err
+	}
+	q.mu.Lock()
+	var arrived []waiter
+	for len(s.waiting) > 0 && s.waiting[0].seq <= last.Seq() {
+		arrived, s.waiting = append(arrived, s.waiting[0]), s.waiting[1:]
+	}
+	q.mu.Unlock()
+	for _, w := range arrived {
+		w.done()
+	}
+	return nil
+}
+
+// sendToBack moves the first message behind the others. The target's settings refuse
+// it until someone changes them, and that must not hold up the rest.
+func (q *Queues) sendToBack(s *drain, first mailbox.Delivery) error {
+	put := actors.Put{Messages: []*mailbox.Message{first.Message}, Replaces: []mailbox.Delivery{first}}
+	if _, err := actors.Await(q.ctx, func(done func([]mailbox.ID, error)) { s.queue.Put(put, done) }); err != nil {
+		return err
+	}
+	return q.removeThrough(s, first.ID)
+}
