@@ -74,6 +74,9 @@ func (d dialect) routes() []route {
 		{http.MethodPost, mailboxPath + "/redrive", redrive, []string{"max"}, body},
 		{http.MethodGet, "/agents", agents, nil, noBody},
 		{http.MethodDelete, "/agents/:name", forget, nil, noBody},
+		{http.MethodGet, "/replicas", replicas, nil, noBody},
+		{http.MethodPut, "/replicas", setReplicas, nil, body},
+		{http.MethodPost, "/replicas/recover", recoverReplicas, []string{"accept_loss"}, noBody},
 	}
 }
 

@@ -17,6 +17,9 @@ type mailboxStats struct {
 	Ephemeral bool `json:"ephemeral,omitempty"`
 	figures
 	Topics []string `json:"topics,omitempty"`
+	// Leader and Replicas are agents' names, for a replicated mailbox.
+	Leader   string   `json:"leader,omitempty"`
+	Replicas []string `json:"replicas,omitempty"`
 }
 
 type figures struct {
@@ -41,9 +44,11 @@ type totals struct {
 }
 
 func show(s actors.Stats) mailboxStats {
-	return mailboxStats{
-		Name: s.Name, Settings: codec.ShowSettings(s.Settings), Ephemeral: s.Settings.Ephemeral, figures: figuresOf(s),
+	shown := mailboxStats{Name: s.Name, Settings: codec.ShowSettings(s.Settings), Ephemeral: s.Settings.Ephemeral, figures: figuresOf(s)}
+	if s.Copies != nil {
+		shown.Leader, shown.Replicas = s.Copies.Leader, s.Copies.Replicas
 	}
+	return shown
 }
 
 func figuresOf(s actors.Stats) figures {
