@@ -30,6 +30,8 @@ func main() {
 		err = check(cfg.DataDir)
 	case cfg.Restore != "":
 		err = restore(cfg.Restore, cfg.DataDir)
+	case cfg.Salvage != "":
+		err = salvage(cfg.Salvage, cfg.DataDir)
 	default:
 		paceCollector()
 		spareProcessors()
