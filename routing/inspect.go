@@ -18,6 +18,27 @@ func (s *Session) Stats(name string) (actors.Stats, error) {
 	return m.Stats(context.Background())
 }
 
+// StatsOf is Stats for a list, in its order, and leaves out what Stats would refuse. It does
+// not wait for a replicated mailbox that has no leader: that has its settings, and no figures or Copies.
+func (s *Session) StatsOf(ctx context.Context, names []string) []actors.Stats {
+	all := make([]actors.Stats, 0, len(names))
+	var replicated []*actors.Stats
+	for _, name := range names {
+		switch m, err := s.find(access.See, name); {
+		case err != nil:
+		case isReplicated(m):
+			all = append(all, actors.Stats{Name: name, Settings: m.Settings()})
+			replicated = append(replicated, &all[len(all)-1])
+		default:
+			if stats, err := m.Stats(ctx); err == nil {
+				all = append(all, stats)
+			}
+		}
+	}
+	s.router.replication.StatsOf(ctx, replicated)
+	return all
+}
+
 // Peek shows a mailbox's messages without leasing them: see actors.Mailbox.Peek.
 // It reserves memory for a large reply as Take does.
 func (s *Session) Peek(ctx context.Context, name string, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {

@@ -60,7 +60,8 @@ func runAgent(cfg *config.Config, log *slog.Logger) (err error) {
 	defer func() { err = errors.Join(err, a.store.Close()) }()
 
 	a.router, err = routing.Start(routing.Config{
-		Store: a.store, Name: cfg.Name, Limits: cfg.Limits, MaxHops: cfg.MaxHops, Users: a.users, Log: log, Cluster: a.cluster,
+		Store: a.store, Name: cfg.Name, Limits: cfg.Limits, MaxHops: cfg.MaxHops, Users: a.users, Log: log,
+		Cluster: a.cluster, ReplaceAfter: cfg.ReplaceAfter,
 	})
 	if err != nil {
 		return err

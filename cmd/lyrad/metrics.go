@@ -69,6 +69,7 @@ func (a agentCollector) Collect(out chan<- prometheus.Metric) {
 	s.mailboxes(figures.Mailboxes, a.config.MetricsMailboxes)
 	s.totals(figures)
 	s.agents(figures.Agents)
+	s.replicas(figures.Replicas)
 	s.gauge("bindings", "Topic bindings of this agent's mailboxes.")(float64(figures.Bindings))
 	s.gauge("consumer_buffer_bytes", "Messages that wait in memory to be written to consumers.")(float64(figures.InHand))
 
@@ -143,4 +144,24 @@ func (s sink) agents(agents []routing.Agent) {
 	for name, n := range outgoing {
 		outbox(float64(n), name)
 	}
+}
+
+// replicas sends nothing until there are holders.
+func (s sink) replicas(r routing.Replicas) {
+	if r.Shards == 0 {
+		return
+	}
+	s.gauge("replica_copies_missing", "Copies of shards that are not on a live agent, or not caught up.")(float64(r.CopiesMissing))
+	s.gauge("replica_shards_without_leader", "Shards for which this agent knows no leader.")(float64(r.ShardsWithoutLeader))
+	copies := s.gauge("replica_copies", "Shards of which a holder has a copy.", "agent")
+	leaders := s.gauge("replica_leaders", "Shards that a holder leads.", "agent")
+	lag := s.gauge("replica_lag_entries", "Committed log entries that a holder is not known to have.", "agent")
+	for _, h := range r.Holders {
+		copies(float64(h.Copies), h.Name)
+		leaders(float64(h.Leaders), h.Name)
+		lag(float64(h.Lag), h.Name)
+	}
+	s.counter("replica_elections", "Elections that this agent has won.", r.Elections)
+	s.counter("replica_snapshot_sent_bytes", "Bytes of snapshots sent to other holders.", r.SnapshotBytesSent)
+	s.counter("replica_snapshot_received_bytes", "Bytes of snapshots received from leaders.", r.SnapshotBytesReceived)
 }

@@ -13,6 +13,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -39,6 +40,7 @@ type Config struct {
 	Limits         mailbox.Limits
 	MaxConnections int
 	MaxHops        int
+	ReplaceAfter   time.Duration
 
 	LogFormat        string
 	LogLevel         slog.Level

@@ -40,6 +40,7 @@ func (c *Config) flags(configPath *string) *flag.FlagSet {
 	f.StringVar(&c.ClusterKeyFile, "cluster-key-file", "", "`file` with a secret of 16 bytes or more; turns clustering on")
 	f.Var(port(&c.ClusterPort, 8476), "cluster-port", "`port` for gossip, TCP and UDP")
 	f.Var(port(&c.PeerPort, 8478), "peer-port", "`port` for messages between agents")
+	f.Var(duration(&c.ReplaceAfter, 10*time.Minute), "replace-after", "the `time` after which a spare holder gets the copies of a dead one")
 	f.StringVar(&c.Advertise, "advertise", "", "`address` at which other agents reach this one (default a private address)")
 	f.Func("join", "cluster ports of any agents, as `host:port,...`", func(list string) error {
 		c.Join = append(c.Join, strings.Fields(strings.ReplaceAll(list, ",", " "))...)

@@ -3,6 +3,7 @@ package replication
 import (
 	"context"
 
+	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/internal/handle"
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
@@ -36,6 +37,9 @@ func (n *Node) Subscribers(topic string) (found []handle.Mailbox) {
 
 // Names returns those of all replicated mailboxes.
 func (n *Node) Names() []string { return n.client.Names() }
+
+// StatsOf is forward.Client.StatsOf.
+func (n *Node) StatsOf(ctx context.Context, all []*actors.Stats) { n.client.StatsOf(ctx, all) }
 
 // Holders returns the names of the agents that have copies of a replicated mailbox.
 func (n *Node) Holders(name string) []string {
