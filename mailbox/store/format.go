@@ -41,6 +41,7 @@ import (
 //	v shard 0           what this agent remembers of a shard's elections
 //	v shard 1           the state of its copy of the shard
 //	v shard 2 index     an entry of the shard's log (8 bytes): term, kind, data
+//	ya                  a spare copy of the agent, for a salvage
 //	ye seq              an era: its tag (see eras.go)
 //	yr                  a random text that each restore or salvage replaces
 //	z                   the last commit: its number, agent time, wall time

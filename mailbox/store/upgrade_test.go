@@ -73,11 +73,11 @@ func format1Crash(t *testing.T, forged forgery) string {
 	return dir
 }
 
-func wantMessages(t *testing.T, opts Options, want int) {
+func wantAllMessages(t *testing.T, opts Options) {
 	t.Helper()
 	during(t, opts, func(s *Store) {
-		if n, err := s.checkMailbox(1); n != want || err != nil {
-			t.Errorf("%d messages, %v; want %d", n, err, want)
+		if n, err := s.checkMailbox(1); n != 40 || err != nil {
+			t.Errorf("%d messages, %v; want all 40", n, err)
 		}
 	})
 }
@@ -92,8 +92,8 @@ func TestAnOldBodyInALogOfFormat1IsNotReplayed(t *testing.T) {
 			if result, err := Salvage(dir, Options{Dir: salvaged}); err != nil || len(result.Damage) > 0 || result.Messages != 40 {
 				t.Errorf("Salvage: %+v, %v", result, err)
 			}
-			wantMessages(t, Options{Dir: dir}, 40)
-			wantMessages(t, Options{Dir: dir}, 40)
+			wantAllMessages(t, Options{Dir: dir})
+			wantAllMessages(t, Options{Dir: dir})
 		})
 	}
 }
@@ -121,7 +121,7 @@ func TestTheUpgradeIsLoggedOnceAndRewritesNoTable(t *testing.T) {
 			t.Errorf("%s has changed", path)
 		}
 	}
-	wantMessages(t, opts, 40)
+	wantAllMessages(t, opts)
 	if strings.Count(log.String(), "from_format=1 to_format=2") != 1 {
 		t.Errorf("the log is %q", &log)
 	}
@@ -149,7 +149,7 @@ func TestAPowerCutAtAnyCallOfTheUpgradeLosesNothing(t *testing.T) {
 		mu   sync.Mutex
 		cuts []vfs.FS
 	)
-	wantMessages(t, Options{Dir: "data", FS: errorfs.Wrap(disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
+	wantAllMessages(t, Options{Dir: "data", FS: errorfs.Wrap(disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		mu.Lock()
 		defer mu.Unlock()
 		zeroFill := op.Kind == errorfs.OpFileWriteAt && op.Offset > 4*int64(len(zeros))
@@ -157,13 +157,13 @@ func TestAPowerCutAtAnyCallOfTheUpgradeLosesNothing(t *testing.T) {
 			cuts = append(cuts, disk.CrashClone(vfs.CrashCloneCfg{UnsyncedDataPercent: percent, RNG: rng}))
 		}
 		return nil
-	}))}, 40)
+	}))})
 	formats := map[int]int{}
 	for _, cut := range cuts {
 		format, err := readFormat(cut, "data")
 		must(t, err)
 		formats[format]++
-		wantMessages(t, Options{Dir: "data", FS: cut}, 40)
+		wantAllMessages(t, Options{Dir: "data", FS: cut})
 	}
 	if formats[1] == 0 || formats[2] == 0 {
 		t.Errorf("the cuts, by the format that they left: %v", formats)
