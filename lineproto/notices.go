@@ -13,8 +13,8 @@ const whoPrefix = "line "
 // describe returns the notice of a queue as it is now.
 func (c *connection) describe(queue string) string {
 	events, _, _ := c.session.Bindings(queue)
-	stats, _ := c.session.Stats(queue)
-	return notice(queue, events, stats.Settings.DeleteWhenUnused)
+	settings, _ := c.session.Settings(queue)
+	return notice(queue, events, settings.DeleteWhenUnused)
 }
 
 // notice is the arguments with which a client would consume again after a reconnect.

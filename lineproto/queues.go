@@ -83,8 +83,8 @@ func (c *connection) setDeleteUnused(queue string, after *time.Duration) (change
 	if after == nil && c.session.Check(access.Take, queue) != nil {
 		return false, nil
 	}
-	stats, err := c.session.Stats(queue)
-	if old := stats.Settings.DeleteWhenUnused; err != nil || old == after || old != nil && after != nil && *old == *after {
+	settings, err := c.session.Settings(queue)
+	if old := settings.DeleteWhenUnused; err != nil || old == after || old != nil && after != nil && *old == *after {
 		return false, err
 	}
 	return true, c.pipeline.Configure(queue, func(s *mailbox.Settings) error {
@@ -117,7 +117,7 @@ func (c *connection) deleteQueue(r request, answer *reply) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	events, _, _ := c.session.Bindings(queue)
-	stats, _ := c.session.Stats(queue)
+	settings, _ := c.session.Settings(queue)
 	switch err := c.pipeline.Abandon(queue, actors.KeepReferrers); {
 	case errors.Is(err, mailbox.ErrNoMailbox) || errors.Is(err, mailbox.ErrInvalid) && !mailbox.IsSystem(queue):
 		// It matches no queue, and deletes nothing.
@@ -125,7 +125,7 @@ func (c *connection) deleteQueue(r request, answer *reply) error {
 		return err
 	default:
 		if len(events) > 0 {
-			s.notify(queue, notice(queue, nil, stats.Settings.DeleteWhenUnused), nil)
+			s.notify(queue, notice(queue, nil, settings.DeleteWhenUnused), nil)
 		}
 		for k := range s.consumers[queue] {
 			k.drop()

@@ -18,6 +18,16 @@ func (s *Session) Stats(name string) (actors.Stats, error) {
 	return m.Stats(context.Background())
 }
 
+// Settings returns a mailbox's settings. Unlike Stats it asks no other agent, so
+// for a replicated mailbox they are those that this agent last heard of.
+func (s *Session) Settings(name string) (mailbox.Settings, error) {
+	m, err := s.find(access.See, name)
+	if err != nil {
+		return mailbox.Settings{}, err
+	}
+	return m.Settings(), nil
+}
+
 // StatsOf is Stats for a list, in its order, and leaves out what Stats would refuse. It does
 // not wait for a replicated mailbox that has no leader: that has its settings, and no figures or Copies.
 func (s *Session) StatsOf(ctx context.Context, names []string) []actors.Stats {

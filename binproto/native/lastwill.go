@@ -129,7 +129,7 @@ func (w *lastWills) putAll() {
 		if e.will == nil {
 			continue
 		}
-		if _, err := w.session.Stats(name); err != nil {
+		if _, err := w.session.Settings(name); err != nil {
 			w.gone(name)
 		}
 	}

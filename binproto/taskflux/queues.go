@@ -113,16 +113,15 @@ func (c *connection) delete() error {
 
 func (c *connection) list() error {
 	var queues []listed
-	add := func(queue queueName, name string) {
-		// It fails for a queue that has just gone, or that the user may not see.
-		if stats, err := c.session.Stats(name); err == nil && queue.printable() {
-			s := stats.Settings
+	names := append([]string{mailbox.Default}, c.session.List(false)...)
+	for _, stats := range c.session.StatsOf(c.uncancelled, names) {
+		queue, s := queueName(stats.Name), stats.Settings
+		if stats.Name == mailbox.Default {
+			queue = ""
+		}
+		if queue.printable() {
 			queues = append(queues, listed{queue, stats.Ready, s.MaxMessages, s.MaxBodyBytes, s.KeyRange})
 		}
-	}
-	add("", mailbox.Default)
-	for _, name := range c.session.List(false) {
-		add(queueName(name), name)
 	}
 	c.reply().list(queues)
 	return nil

@@ -95,13 +95,16 @@ func putCopies(c *web.Call, names []string, m *mailbox.Message, idempotencyKey s
 	return receipts, others.Wait()
 }
 
-// wouldRefuse reports whether a local mailbox is full, or the body is too large for
+// wouldRefuse reports whether a mailbox is full, or the body is too large for
 // it. That is only a forecast: the mailbox decides when the put arrives.
 func wouldRefuse(c *web.Call, name string, m *mailbox.Message) bool {
-	stats, err := c.Session.Stats(name)
-	s := stats.Settings
-	return err == nil && (s.MaxMessages != nil && int64(stats.Messages()) >= *s.MaxMessages ||
-		s.MaxBodyBytes != nil && int64(len(m.Body)) > *s.MaxBodyBytes)
+	s, _ := c.Session.Settings(name) // zero if this agent does not serve it
+	if s.MaxMessages != nil {
+		if stats, err := c.Session.Stats(name); err == nil && int64(stats.Messages()) >= *s.MaxMessages {
+			return true
+		}
+	}
+	return s.MaxBodyBytes != nil && int64(len(m.Body)) > *s.MaxBodyBytes
 }
 
 // groupMailboxes returns those of a queue's groups, on any agent, that the user may manage.

@@ -173,7 +173,10 @@ func (a *api) listQueues(c *web.Call) error {
 
 // listedStatus gives zeros for a queue that has gone since it was listed.
 func listedStatus(c *web.Call, q routing.Queue) status {
-	stats, _ := c.Session.Stats(q.Mailbox())
+	var stats actors.Stats
+	if found := c.Session.StatsOf(c.UntilStop(), []string{q.Mailbox()}); len(found) > 0 {
+		stats = found[0]
+	}
 	return newStatus(q.Namespace, stats)
 }
 

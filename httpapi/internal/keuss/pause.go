@@ -39,8 +39,8 @@ func pauseMailbox(c *web.Call, name string, paused bool) error {
 // inheritPause pauses a group that has come into being since its queue was paused.
 func inheritPause(c *web.Call, q routing.Queue, name string) error {
 	isPaused := func(name string) bool {
-		stats, err := c.Session.Stats(name)
-		return err == nil && stats.Settings.Paused
+		settings, err := c.Session.Settings(name)
+		return err == nil && settings.Paused
 	}
 	if name == q.Mailbox() || !isPaused(q.Mailbox()) || isPaused(name) {
 		return nil

@@ -32,8 +32,8 @@ func list(c *web.Call) error {
 		Total  int     `json:"total"`
 	}{[]queue{}, len(names)}
 	for _, name := range names[from:to] {
-		if stats, err := c.Session.Stats(name); err == nil { // unless it has just been deleted
-			reply.Queues = append(reply.Queues, newQueue(name, stats.Settings))
+		if settings, err := c.Session.Settings(name); err == nil { // unless it has just been deleted
+			reply.Queues = append(reply.Queues, newQueue(name, settings))
 		}
 	}
 	body, err := json.Marshal(reply)

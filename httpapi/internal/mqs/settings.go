@@ -113,7 +113,7 @@ func checkDeadLetter(c *web.Call, p param) error {
 	if p.text == c.Param("name") {
 		return mailbox.ErrInvalid.With("%s: a queue cannot be its own dead-letter queue", p.name)
 	}
-	if _, err := c.Session.Stats(p.text); mailbox.CheckName(p.text) != nil || errors.Is(err, mailbox.ErrNoMailbox) {
+	if _, err := c.Session.Settings(p.text); mailbox.CheckName(p.text) != nil || errors.Is(err, mailbox.ErrNoMailbox) {
 		return mailbox.ErrInvalid.With("%s: there is no queue %.255q", p.name, p.text)
 	}
 	return nil

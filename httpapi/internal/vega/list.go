@@ -50,25 +50,27 @@ func list(c *web.Call) error {
 	}
 	names := matching(c, c.Session.List(system))
 	reply := page[mailboxStats]{Mailboxes: []mailboxStats{}, Total: len(names)}
+	var listed []actors.Stats
+	if withSum || rank != nil {
+		listed = c.Session.StatsOf(c.UntilStop(), names)
+	}
 	if withSum {
-		reply.Sum = new(sum(c, names))
+		reply.Sum = new(sum(listed))
 	}
 	if rank != nil {
-		sortBy(c, names, rank)
-		names = names[:min(len(names), int(limit))]
+		listed = greatest(listed, rank, int(limit))
 	} else {
 		names, reply.Next = pageOf(names, c.Query.Get("after"), int(limit))
+		listed = c.Session.StatsOf(c.UntilStop(), names)
 	}
-	for _, name := range names {
-		if s, err := c.Session.Stats(name); err == nil { // unless it has just gone
-			reply.Mailboxes = append(reply.Mailboxes, show(s))
-		}
+	for _, s := range listed {
+		reply.Mailboxes = append(reply.Mailboxes, show(s))
 	}
 	return c.JSON(http.StatusOK, reply)
 }
 
 // clusterEntry is a name in a list of the whole cluster. It has settings and figures
-// only if this agent has the mailbox.
+// only if this agent serves the mailbox.
 type clusterEntry struct {
 	Name   string   `json:"name"`
 	Agents []string `json:"agents"`
@@ -92,10 +94,11 @@ func listCluster(c *web.Call, limit int, system bool) error {
 	names := matching(c, slices.Sorted(maps.Keys(agentsOf)))
 	reply := page[clusterEntry]{Mailboxes: []clusterEntry{}, Total: len(names)}
 	names, reply.Next = pageOf(names, c.Query.Get("after"), limit)
+	served := c.Session.StatsOf(c.UntilStop(), names)
 	for _, name := range names {
 		entry := clusterEntry{Name: name, Agents: agentsOf[name]}
-		if s, err := c.Session.Stats(name); err == nil {
-			entry.mailboxStats = new(show(s))
+		if len(served) > 0 && served[0].Name == name {
+			entry.mailboxStats, served = new(show(served[0])), served[1:]
 		}
 		reply.Mailboxes = append(reply.Mailboxes, entry)
 	}
@@ -134,29 +137,22 @@ func readSortFigure(c *web.Call) (func(*actors.Stats) int64, error) {
 	return sortFigures[by], nil
 }
 
-// sortBy sorts names by a figure, greatest first. It reads each figure once, because
-// they change while it sorts.
-func sortBy(c *web.Call, names []string, rank func(*actors.Stats) int64) {
-	type ranked struct {
-		name   string
-		figure int64
+// greatest returns the mailboxes with the greatest figures, up to a limit. It sorts pointers, since Stats are large.
+func greatest(all []actors.Stats, rank func(*actors.Stats) int64, limit int) (top []actors.Stats) {
+	sorted := make([]*actors.Stats, len(all))
+	for i := range all {
+		sorted[i] = &all[i]
 	}
-	all := make([]ranked, len(names))
-	var s actors.Stats
-	for i, name := range names {
-		s, _ = c.Session.Stats(name) // zero if it has just gone
-		all[i] = ranked{name, rank(&s)}
+	slices.SortStableFunc(sorted, func(a, b *actors.Stats) int { return cmp.Compare(rank(b), rank(a)) })
+	for _, s := range sorted[:min(len(sorted), limit)] {
+		top = append(top, *s)
 	}
-	slices.SortStableFunc(all, func(a, b ranked) int { return cmp.Compare(b.figure, a.figure) })
-	for i, r := range all {
-		names[i] = r.name
-	}
+	return top
 }
 
-func sum(c *web.Call, names []string) figures {
+func sum(mailboxes []actors.Stats) figures {
 	var all actors.Stats
-	for _, name := range names {
-		s, _ := c.Session.Stats(name) // zero if it has just gone
+	for _, s := range mailboxes {
 		all.Ready += s.Ready
 		all.Leased += s.Leased
 		all.Delayed += s.Delayed

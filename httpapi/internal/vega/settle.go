@@ -77,8 +77,8 @@ type ackFailure struct {
 // ackBatch acks a list of IDs or receipts in one sync. Each succeeds or fails on its own.
 func ackBatch(c *web.Call) error {
 	name := c.Param("name")
-	_, statsErr := c.Session.Stats(name)
-	if err := cmp.Or(c.Session.Check(access.Consume, name), statsErr); err != nil {
+	_, missing := c.Session.Settings(name)
+	if err := cmp.Or(c.Session.Check(access.Consume, name), missing); err != nil {
 		return err
 	}
 	texts, err := readAckList(c)

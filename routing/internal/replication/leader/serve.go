@@ -103,10 +103,11 @@ func (s *session) settle(m *actors.Mailbox, request *protocol.Request) {
 
 func (s *session) flush(m *actors.Mailbox, request *protocol.Request) { m.Flush(s.done(request)) }
 
+// stats answers once what it shows is committed, since a client may take the settings as confirmed.
 func (s *session) stats(m *actors.Mailbox, request *protocol.Request) {
 	stats := m.Stats()
 	stats.Copies = s.leader.config.Copies(s.leader.log.Shard())
-	s.answer(request, protocol.Reply{Results: &protocol.Results{Stats: &stats}}, nil)
+	s.leader.log.Commit(nil, func(err error) { s.answer(request, protocol.Reply{Results: &protocol.Results{Stats: &stats}}, err) })
 }
 
 func (s *session) waiters(m *actors.Mailbox, request *protocol.Request) {
