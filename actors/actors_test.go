@@ -29,14 +29,22 @@ func must(t testing.TB, err error) {
 	}
 }
 
+// tinyWindow sends all but the shortest backlog to the disk, in every test.
+var tinyWindow = mailbox.Window{RunLength: 4, Runs: 1}
+
 func start(t testing.TB, opts store.Options) *agent {
+	t.Helper()
+	return startWith(t, opts, tinyWindow)
+}
+
+func startWith(t testing.TB, opts store.Options, window mailbox.Window) *agent {
 	t.Helper()
 	if opts.Dir == "" {
 		opts.Dir = t.TempDir()
 	}
 	st, err := store.Open(opts)
 	must(t, err)
-	r, err := Start(st, mailbox.DefaultLimits(), slog.New(slog.DiscardHandler))
+	r, err := startLocal(st, &shared{limits: mailbox.DefaultLimits(), log: slog.New(slog.DiscardHandler), window: window})
 	must(t, err)
 	a := &agent{r, t, opts, sync.OnceFunc(func() {
 		r.Close()

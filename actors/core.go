@@ -72,6 +72,7 @@ func newCore(m *Mailbox, keep time.Duration) *core {
 	c.state, c.dedup = mailbox.NewState(c.now.Time, settings), settings.Dedup
 	c.redirected = m.successor.Load() != nil
 	c.state.SeedTokens(rand.Uint64())
+	c.state.SetWindow(m.registry.window)
 	c.state.SkipTo(c.store.FirstSeq())
 	c.state.Keep(c.now.Time, keep)
 	return c
@@ -79,9 +80,10 @@ func newCore(m *Mailbox, keep time.Duration) *core {
 
 func loadCore(m *Mailbox, reader *store.Reader) (c *core, err error) {
 	c = newCore(m, keepAfterRestart)
-	c.ledger, err = reader.Load(m.number, func(stored mailbox.Stored, mark *mailbox.Mark) {
+	c.ledger, err = reader.LoadWithRuns(m.number, func(stored mailbox.Stored, mark *mailbox.Mark) {
 		c.state.Restore(c.now.Time, stored, mark)
-	})
+		c.state.Spill() // A backlog may have no runs yet, and need not fit in memory.
+	}, c.state.RestoreRun)
 	if err != nil {
 		return nil, err
 	}
@@ -108,7 +110,7 @@ func (c *core) serve(req request) {
 // advance reads the clock. Each request is served at a time after it was sent.
 func (c *core) advance() {
 	c.now = c.mailbox.registry.now()
-	c.state.Advance(c.now.Time)
+	c.advanceState()
 	c.record()
 }
 
@@ -145,6 +147,7 @@ func (c *core) flush() {
 	if !c.mailbox.ending.Load() {
 		c.dispatch()
 		c.moveDeadLetters()
+		c.state.Spill()
 	}
 	c.submit()
 	c.closeReader()

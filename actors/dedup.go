@@ -10,7 +10,7 @@ import (
 // rememberBodies tells the state machine every body, for Dedup. Digests are not
 // stored: only mailboxes with Dedup pay for them, by reading their backlog.
 func (c *core) rememberBodies(reader *store.Reader) error {
-	for views := c.state.Peek(0, flushRequests); len(views) > 0; views = c.state.Peek(views[len(views)-1].Seq, flushRequests) {
+	for views := c.peek(0, flushRequests); len(views) > 0; views = c.peek(views[len(views)-1].Seq, flushRequests) {
 		for _, view := range views {
 			m, _, err := reader.Message(c.mailbox.number, view.Seq)
 			if err == nil {

@@ -43,6 +43,7 @@ type shared struct {
 	system     *actor.ActorSystem
 	root       *actor.RootContext
 	dispatcher dispatcher
+	window     mailbox.Window
 
 	cached   atomic.Int64 // bytes, in all caches
 	buffered atomic.Int64 // bytes in memory, in all Parcels
@@ -78,7 +79,11 @@ type Registry struct {
 
 // Start loads every mailbox from the store and starts its actor.
 func Start(st *store.Store, limits mailbox.Limits, log *slog.Logger) (*Registry, error) {
-	r := newRegistry(&shared{limits: limits, log: log}, localStorage{st})
+	return startLocal(st, &shared{limits: limits, log: log, window: defaultWindow})
+}
+
+func startLocal(st *store.Store, common *shared) (*Registry, error) {
+	r := newRegistry(common, localStorage{st})
 	r.startSystem()
 	return r.start()
 }

@@ -43,6 +43,7 @@ type settleRequest struct {
 }
 
 func (r *settleRequest) serve(c *core) {
+	c.loadMessage(r.how.ID)
 	if err := c.state.Settle(c.now.Time, r.how); err != nil && !c.acceptLateAck(r.how) {
 		r.refuse(err)
 	}
@@ -69,7 +70,7 @@ func (r *settleRequest) refuse(refusal error) {
 func (m *Mailbox) RemoveThrough(id mailbox.ID, done func(error)) {
 	q := &query{reply: reply{done}}
 	q.run = func(c *core) {
-		c.state.RemoveThrough(c.now.Time, id.Seq())
+		c.removeThrough(id.Seq())
 		q.await(c)
 	}
 	m.send(q)
@@ -123,7 +124,7 @@ func (m *Mailbox) Purge(ctx context.Context) (int, error) {
 // limit when they are large.
 func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int, reserve Room) ([]mailbox.Delivery, error) {
 	for {
-		p, err := ask(ctx, m, func(c *core) deliveryBatch { return c.batchOf(c.state.Peek(after.Seq(), limit), false) })
+		p, err := ask(ctx, m, func(c *core) deliveryBatch { return c.batchOf(c.peek(after.Seq(), limit), false) })
 		if err != nil {
 			return nil, err
 		}
@@ -138,7 +139,7 @@ func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int, reserve
 // waiters, a pause or groups. It is for moving messages: see Put.Replaces.
 func (m *Mailbox) Claim(holder mailbox.Holder, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
 	return ask(context.Background(), m, func(c *core) []mailbox.Delivery {
-		return c.batchOf(c.state.Claim(c.now.Time, holder, after.Seq(), limit), true).deliveries
+		return c.batchOf(c.claim(holder, after.Seq(), limit), true).deliveries
 	})
 }
 
@@ -150,6 +151,7 @@ func (m *Mailbox) ClaimID(holder mailbox.Holder, id mailbox.ID) (mailbox.Deliver
 	}
 	var refusal error
 	claimed, err := ask(context.Background(), m, func(c *core) []mailbox.Delivery {
+		c.loadMessage(id)
 		var view mailbox.View
 		if view, refusal = c.state.ClaimID(c.now.Time, holder, id); refusal != nil {
 			return nil
@@ -181,7 +183,7 @@ type configureRequest struct {
 
 func (r configureRequest) serve(c *core) {
 	c.state.Configure(c.now.Time, r.settings)
-	c.state.Advance(c.now.Time)
+	c.advanceState()
 	if r.settings.Dedup && !c.dedup {
 		c.startDedup()
 	}

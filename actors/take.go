@@ -154,6 +154,7 @@ func (w *waiter) end(p deliveryBatch, err error) {
 
 // dispatch leases the ready messages to waiters. handOver delivers them.
 func (c *core) dispatch() {
+	c.loadHead()
 	for key, view := range c.state.Dispatch(c.now.Time) {
 		w := c.waiters[key]
 		if w.Standing {
@@ -162,6 +163,7 @@ func (c *core) dispatch() {
 			c.addDelivery(&w.gathered, view, false)
 		}
 		c.list(w)
+		c.loadHead()
 	}
 }
 

@@ -24,6 +24,9 @@ func (s *State) Advance(now Time) {
 	}
 	for n := 0; n < expiryStep && s.nextExpiry() <= now; n++ {
 		e := s.index.first(s.retained)
+		if e == nil || e.seq() > s.runs.start() {
+			break // The overdue message is in a run.
+		}
 		s.retained = e.seq() + 1
 		if e.status != leased && e.status != exhausted && e.status != moving {
 			s.expire(now, e)
@@ -63,9 +66,20 @@ func (s *State) nextExpiry() Time {
 	if s.settings.Retention == 0 {
 		return Never
 	}
-	e := s.index.first(s.retained)
-	if e == nil || e.status == unsynced {
-		return Never
+	if at := s.firstPutFrom(s.retained); at != Never {
+		return at.Add(s.settings.Retention)
 	}
-	return e.at.Add(s.settings.Retention)
+	return Never
+}
+
+// firstPutFrom is when the first synced message at or after seq was put, or Never.
+// No run may be before seq.
+func (s *State) firstPutFrom(seq uint64) Time {
+	switch e := s.index.first(seq); {
+	case e != nil && e.synced() && e.seq() < s.runs.start():
+		return e.at
+	case len(s.runs.all) > 0:
+		return s.runs.all[0].At
+	}
+	return Never
 }

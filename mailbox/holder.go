@@ -97,15 +97,8 @@ func (s *State) mayLease(w *Waiter, e *entry) bool {
 // and groups, and its leases count in the Totals as neither takes nor acks.
 func (s *State) Claim(now Time, holder Holder, after uint64, limit int) []View {
 	var views []View
-	bytes := 0
-	for e := range s.index.from(after + 1) {
-		if len(views) >= limit || bytes >= takeBytes {
-			break
-		}
-		if e.ready() {
-			views = append(views, s.claim(now, holder, e))
-			bytes += int(e.size)
-		}
+	for e := range s.batchAfter(after, limit, (*entry).ready) {
+		views = append(views, s.claim(now, holder, e))
 	}
 	return views
 }
@@ -114,7 +107,7 @@ func (s *State) Claim(now Time, holder Holder, after uint64, limit int) []View {
 func (s *State) ClaimID(now Time, holder Holder, id ID) (View, error) {
 	e := s.index.find(id.Seq())
 	if e == nil || e.status == unsynced {
-		return View{}, ErrNoMessage.With("%s", id)
+		return View{}, s.errAbsent(id)
 	}
 	if !e.ready() {
 		return View{}, ErrInUse.With("%s is %s", id, s.view(e).Phase)

@@ -37,13 +37,17 @@ type entry struct {
 
 func (e *entry) seq() uint64 { return uint64(e.seqHigh)<<32 | uint64(e.seqLow) }
 
+func (e *entry) setSeq(seq uint64) { e.seqLow, e.seqHigh = uint32(seq), uint16(seq>>32) }
+
+func (e *entry) synced() bool { return e.status != unsynced }
+
 func (e *entry) ready() bool { return e.status == fresh || e.status == queued || e.status == blocked }
 
 const pageSize = 256
 
-// index is the entries in order of arrival. Entries only ever join at the
-// end, so full pages do the work of a B-tree in half its memory.
-// A pointer to an entry is good until the next add or remove.
+// index is the entries in order of arrival. Entries join at the end, or a
+// whole run at a time, so full pages do the work of a B-tree in half its memory.
+// A pointer to an entry is good until the next add, insert or remove.
 type index struct{ pages []page }
 
 // page is never empty, and its first entry is never a hole.
@@ -54,7 +58,7 @@ type page struct {
 }
 
 func (x *index) add(seq uint64, e entry) *entry {
-	e.seqLow, e.seqHigh = uint32(seq), uint16(seq>>32)
+	e.setSeq(seq)
 	// A new page starts small. Behind a backlog that does not move, it may be
 	// made and dropped again for each message that passes.
 	if n := len(x.pages); n == 0 || len(x.pages[n-1].entries) == pageSize {
@@ -67,6 +71,35 @@ func (x *index) add(seq uint64, e entry) *entry {
 	p.entries = append(p.entries, e)
 	p.live++
 	return &p.entries[len(p.entries)-1]
+}
+
+// insert adds ascending entries that all fall between the same two neighbours.
+func (x *index) insert(entries []entry) {
+	if len(entries) == 0 {
+		return
+	}
+	from, to := 0, 0 // the pages to replace
+	if len(x.pages) > 0 {
+		pageNo, i := x.locate(entries[0].seq())
+		old := x.pages[pageNo].entries
+		entries = withoutHoles(slices.Concat(old[:i], entries, old[i:]))
+		from, to = pageNo, pageNo+1
+	}
+	var pages []page
+	for chunk := range slices.Chunk(entries, pageSize) {
+		pages = append(pages, page{entries: slices.Clone(chunk), live: len(chunk)})
+	}
+	x.pages = slices.Replace(x.pages, from, to, pages...)
+}
+
+func withoutHoles(entries []entry) []entry {
+	return slices.DeleteFunc(entries, func(e entry) bool { return e.status == gone })
+}
+
+// lastSeq is the sequence number of the last entry or hole. The index must not be empty.
+func (x *index) lastSeq() uint64 {
+	entries := x.pages[len(x.pages)-1].entries
+	return entries[len(entries)-1].seq()
 }
 
 // locate returns the position of the first entry or hole at or after seq.
@@ -121,10 +154,10 @@ func (x *index) remove(seq uint64) {
 	p.removed++
 	switch {
 	case p.live == 0:
-		x.dropPage(pageNo)
+		x.pages = deleteAt(x.pages, pageNo)
 	case p.removed >= pageSize/8 && p.removed > 3*p.live:
 		// A few long-lived messages must not pin a page each.
-		p.entries = slices.Clone(slices.DeleteFunc(p.entries, func(e entry) bool { return e.status == gone }))
+		p.entries = slices.Clone(withoutHoles(p.entries))
 		p.removed = 0
 	default:
 		for p.entries[0].status == gone {
@@ -133,15 +166,14 @@ func (x *index) remove(seq uint64) {
 	}
 }
 
-// dropPage closes the gap from the nearer end, so a FIFO moves nothing.
-func (x *index) dropPage(n int) {
-	if n >= len(x.pages)/2 {
-		x.pages = shrink(slices.Delete(x.pages, n, n+1))
-		return
+// deleteAt closes the gap from the nearer end, so a FIFO moves nothing.
+func deleteAt[T any](s []T, i int) []T {
+	if i >= len(s)/2 {
+		return shrink(slices.Delete(s, i, i+1))
 	}
-	copy(x.pages[1:], x.pages[:n])
-	x.pages[0] = page{}
-	x.pages = x.pages[1:]
+	copy(s[1:], s[:i])
+	clear(s[:1])
+	return s[1:]
 }
 
 // shrink gives back the memory of a slice that has become mostly spare capacity.

@@ -44,13 +44,8 @@ func (s *State) viewWith(e *entry, l lease) View {
 // Like a take, it stops early when they are large.
 func (s *State) Peek(after uint64, limit int) []View {
 	var views []View
-	bytes := 0
-	for e := range s.index.from(after + 1) {
-		if len(views) >= limit || bytes >= takeBytes || e.status == unsynced {
-			break
-		}
+	for e := range s.batchAfter(after, limit, (*entry).synced) {
 		views = append(views, s.view(e))
-		bytes += int(e.size)
 	}
 	return views
 }
@@ -99,7 +94,7 @@ type Summary struct {
 
 // Summary returns the current figures, in constant time.
 func (s *State) Summary() Summary {
-	sum := Summary{
+	return Summary{
 		Counts: Counts{
 			Ready:     s.deliverable() + s.counts[blocked],
 			Leased:    s.counts[leased],
@@ -109,11 +104,7 @@ func (s *State) Summary() Summary {
 			Bytes:     s.bytes,
 			Totals:    s.totals,
 		},
-		OldestPut: Never,
+		OldestPut: s.firstPutFrom(0),
 		NextDue:   s.nextDelayEnd(),
 	}
-	if e := s.index.first(0); e != nil && e.status != unsynced {
-		sum.OldestPut = e.at
-	}
-	return sum
 }

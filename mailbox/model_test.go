@@ -148,10 +148,16 @@ type trial struct {
 	unsynced [][]Stored
 	lastSeq  uint64
 	groups   int
+	// One message in oddOneIn has a key, and about as many have a delay.
+	oddOneIn int
+	window   Window
+	runs     map[uint64]Run // as the disk has them, by First
+	loads    int
 }
 
 func TestStateFollowsTheModel(t *testing.T) {
-	for seed := range uint64(80) {
+	loads := 0
+	for seed := range uint64(120) {
 		t.Run(fmt.Sprint("seed", seed), func(t *testing.T) {
 			settings := []Settings{
 				{}, {Retention: 20 * time.Second}, {MaxDeliveries: 3, DeadLetter: "dead"},
@@ -160,10 +166,17 @@ func TestStateFollowsTheModel(t *testing.T) {
 			}[seed%5]
 			settings.IdempotencyWindow = new(10 * time.Second)
 			r := &trial{
-				T: t, rng: rand.New(rand.NewPCG(seed, 1)), now: 1, state: NewState(1, settings), model: model{settings: settings, puts: map[string]modelPut{}},
+				T: t, rng: rand.New(rand.NewPCG(seed, 1)), now: 1, model: model{settings: settings, puts: map[string]modelPut{}},
 				groups: []int{0, 2, 8}[seed%3],
-				stored: map[uint64]Stored{}, marks: map[uint64]Mark{},
+				stored: map[uint64]Stored{}, marks: map[uint64]Mark{}, runs: map[uint64]Run{},
+				oddOneIn: 4, window: Window{RunLength: 1 + int(seed%4), Runs: 1},
 			}
+			if seed%7 < 3 { // mostly a plain backlog
+				r.groups, r.oddOneIn = 0, 30
+			} else if seed%7 == 3 {
+				r.window = Window{}
+			}
+			r.newState()
 			burst, steps := 3, 500
 			if seed%19 == 0 {
 				burst, steps = 100, 120 // enough to fill pages, and to purge by range
@@ -172,14 +185,32 @@ func TestStateFollowsTheModel(t *testing.T) {
 				r.step(burst)
 				r.check()
 			}
+			loads += r.loads
 		})
 	}
+	if loads < 2000 {
+		t.Errorf("only %d runs were loaded", loads)
+	}
+}
+
+func (r *trial) newState() {
+	r.state = NewState(r.now, r.model.settings)
+	r.state.SetWindow(r.window)
+	r.state.SeedTokens(r.rng.Uint64())
 }
 
 func (r *trial) duration() time.Duration { return time.Duration(1+r.rng.IntN(4000)) * time.Millisecond }
 
 func (r *trial) step(burst int) {
-	switch n := r.rng.IntN(200); {
+	switch n := r.rng.IntN(230); {
+	case n >= 228:
+		r.removeThrough()
+	case n >= 224:
+		r.claimBatch()
+	case n >= 212:
+		r.peek()
+	case n >= 200:
+		r.put(4 * (1 + r.rng.IntN(3)))
 	case n < 30:
 		r.put(1 + r.rng.IntN(burst))
 	case n < 60:
@@ -224,11 +255,13 @@ func (r *trial) release(holder Holder) {
 	}
 }
 
+const mover Holder = 9
+
 // claim moves any one message away, or fails to and puts it back.
 func (r *trial) claim() {
-	const mover Holder = 9
 	id := NewID(1, 1, r.lastSeq-r.rng.Uint64N(min(r.lastSeq+1, 10)))
 	msg := r.model.find(id.Seq())
+	r.loadRuns(func() (Run, bool) { return r.state.RunOf(id.Seq()) })
 	_, err := r.state.ClaimID(r.now, mover, id)
 	if ready := msg != nil && msg.deadline == 0 && msg.due <= r.now; ready != (err == nil) {
 		r.Fatalf("claiming %+v: %v", msg, err)
@@ -258,14 +291,14 @@ func (r *trial) put(n int) {
 	wall := time.Unix(1e9, 0)
 	batch := make([]*Message, n)
 	for i := range batch {
-		batch[i] = new(Message)
+		batch[i] = &Message{Body: make([]byte, r.rng.IntN(10))}
 		if g := r.rng.IntN(r.groups + 1); g > 0 {
 			batch[i].Group = fmt.Sprint("g", g)
 		}
-		if r.rng.IntN(4) == 0 {
+		if r.rng.IntN(r.oddOneIn) == 0 {
 			batch[i].Key = int64(r.rng.IntN(5) - 2)
 		}
-		if r.rng.IntN(5) == 0 {
+		if r.rng.IntN(r.oddOneIn+1) == 0 {
 			batch[i].NotBefore = wall.Add(r.duration())
 		}
 	}
@@ -317,7 +350,9 @@ func (r *trial) take(most int) {
 	r.state.Wait(w)
 	var msg *modelMessage
 	taken := 0
+	r.loadRuns(r.state.RunAtHead)
 	for _, view := range r.state.Dispatch(r.now) {
+		r.loadRuns(r.state.RunAtHead)
 		if msg = r.model.next(r.now, w, msg); msg == nil || taken == most {
 			r.Fatalf("took %d, which is not its to take", view.Seq)
 		}
@@ -360,6 +395,7 @@ func (r *trial) settle() {
 		}
 		allowed = how.Token == msg.token || how.Verb == RemoveUnleased && msg.deadline == 0
 	}
+	r.loadRuns(func() (Run, bool) { return r.state.RunOf(seq) })
 	if err := r.state.Settle(r.now, how); (err == nil) != allowed {
 		r.Fatalf("%+v on %+v: %v", how, msg, err)
 	}
@@ -390,19 +426,31 @@ func (r *trial) restart() {
 		}
 	}
 	r.now = r.now.Add(r.duration())
-	r.state, r.unsynced = NewState(r.now, r.model.settings), nil
-	r.state.SeedTokens(r.rng.Uint64())
+	r.unsynced = nil
+	r.newState()
+	if r.rng.IntN(4) == 0 {
+		clear(r.runs) // as after a salvage, or the step from format 1
+	}
+	r.lastSeq += r.rng.Uint64N(3) // what was reserved is skipped
+	r.state.SkipTo(r.lastSeq + 1)
 	for _, put := range r.keyed {
 		r.state.RestoreKeyedPut(put)
 	}
+	var covered uint64
 	for _, seq := range slices.Sorted(maps.Keys(r.stored)) {
-		if mark, marked := r.marks[seq]; marked {
+		if seq <= covered {
+			continue
+		}
+		if run, ok := r.runs[seq]; ok {
+			r.state.RestoreRun(run)
+			covered = run.Last()
+		} else if mark, marked := r.marks[seq]; marked {
 			r.state.Restore(r.now, r.stored[seq], &mark)
 		} else {
 			r.state.Restore(r.now, r.stored[seq], nil)
 		}
+		r.state.Spill()
 	}
-	r.state.SkipTo(r.lastSeq + 1)
 	for _, msg := range r.model.messages {
 		msg.progress, msg.holder, msg.synced = msg.durable, 0, true
 	}
@@ -421,6 +469,12 @@ func (r *trial) write() {
 	if changes.Cleared {
 		clear(r.stored)
 		clear(r.marks)
+		clear(r.runs)
+	}
+	for _, change := range changes.Runs {
+		if r.runs[change.Run.First] = change.Run; change.Loaded {
+			delete(r.runs, change.Run.First)
+		}
 	}
 	r.keyed = slices.DeleteFunc(r.keyed, func(put KeyedPut) bool { return slices.Contains(changes.Forgotten, put) })
 	r.keyed = append(r.keyed, changes.Remembered...)
@@ -428,21 +482,28 @@ func (r *trial) write() {
 
 func (r *trial) check() {
 	r.write()
-	r.state.Advance(r.now)
+	for r.state.Advance(r.now); r.state.nextExpiry() <= r.now; r.state.Advance(r.now) {
+		r.loadRuns(r.state.RunAtHead)
+	}
 	var dead []string
 	for letter, ok := r.state.NextDeadLetter(r.now); ok; letter, ok = r.state.NextDeadLetter(r.now) {
 		dead = append(dead, fmt.Sprint(letter.Seq, letter.Reason))
 		r.state.Moved(r.now, letter, true)
 	}
+	r.state.Spill()
 	r.write()
+	r.checkRuns()
 	if want := r.model.advance(r.now); !slices.Equal(dead, want) {
 		r.Fatalf("dead letters %v, want %v", dead, want)
 	}
 
-	want, next := Counts{}, Never
+	want, next, oldest := Counts{}, Never, Never
 	for _, msg := range r.model.messages {
 		if _, kept := r.stored[msg.seq]; !kept {
 			r.Fatalf("message %d is lost from the disk", msg.seq)
+		}
+		if want.Bytes += int64(r.stored[msg.seq].Size); msg.synced {
+			oldest = min(oldest, msg.at)
 		}
 		switch {
 		case !msg.synced:
@@ -463,8 +524,9 @@ func (r *trial) check() {
 	if groups := r.state.groups; len(groups.bySeq) > len(r.stored) || len(groups.byName) > len(groups.bySeq) {
 		r.Fatalf("%d messages leave %d members in %d groups", len(r.stored), len(groups.bySeq), len(groups.byName))
 	}
-	if got := r.state.Summary(); got.Ready != want.Ready || got.Leased != want.Leased || got.Delayed != want.Delayed {
-		r.Fatalf("counts %+v, want %+v", got.Counts, want)
+	if got := r.state.Summary(); got.Ready != want.Ready || got.Leased != want.Leased || got.Delayed != want.Delayed ||
+		got.Bytes != want.Bytes || got.OldestPut != oldest {
+		r.Fatalf("the summary is %+v, want %+v and the oldest put at %d", got, want, oldest)
 	}
 	if got := r.state.NextDeadline(); got > next || got <= r.now {
 		r.Fatalf("at %d the next deadline is %d, and something is due at %d", r.now, got, next)

@@ -55,7 +55,7 @@ func (s *State) check(how Settlement, e *entry) error {
 	case !utf8.ValidString(how.Reason):
 		return ErrInvalid.With("reason is not UTF-8")
 	case e == nil || e.status == unsynced:
-		return ErrNoMessage.With("%s", how.ID)
+		return s.errAbsent(how.ID)
 	case e.status == moving && how.Verb >= Remove: // Its copy may outlast it.
 		return ErrUnavailable.With("%s is moving to the dead-letter mailbox; try again", how.ID)
 	case how.Delivery != 0 && (how.Delivery != int(e.deliveries) || e.status != leased):

@@ -7,10 +7,12 @@ import "time"
 //
 // The caller's part is to call Advance before each request, to write what
 // Admit and Changes return in the order returned, to call Reveal once admitted
-// messages are synced, and to deliver what Dispatch returns.
+// messages are synced, and to deliver what Dispatch returns. To keep a long
+// backlog out of memory, see SetWindow.
 type State struct {
 	settings Settings
 	index    index
+	runs     runs
 	nextSeq  uint64
 	counts   [statuses]int
 	bytes    int64
@@ -81,15 +83,16 @@ type Removal struct {
 type Changes struct {
 	Marks    []Mark
 	Removals []Removal
-	// Cleared stands for the removal of every message, when they are many.
+	// Cleared stands for the removal of every message and run, when they are many.
 	Cleared bool
+	Runs    []RunChange
 	// Forgotten and Remembered are the puts whose idempotency keys have expired, and are new.
 	Forgotten, Remembered []KeyedPut
 }
 
 // Empty reports whether there is nothing to write.
 func (c Changes) Empty() bool {
-	return len(c.Marks)+len(c.Removals)+len(c.Forgotten)+len(c.Remembered) == 0 && !c.Cleared
+	return len(c.Marks)+len(c.Removals)+len(c.Runs)+len(c.Forgotten)+len(c.Remembered) == 0 && !c.Cleared
 }
 
 // NewState returns an empty mailbox. See SeedTokens.
@@ -123,6 +126,9 @@ func (s *State) SkipTo(seq uint64) { s.nextSeq = max(s.nextSeq, seq) }
 func (s *State) Configure(now Time, settings Settings) {
 	if s.settings.DeleteWhenUnused == nil {
 		s.lastUsed = now
+	}
+	if s.settings.Dedup && !settings.Dedup {
+		s.runs.examined = 0 // Dedup has kept all messages in memory.
 	}
 	s.settings = settings
 	s.retained = 0
@@ -194,21 +200,34 @@ func (s *State) enqueue(e *entry) {
 	s.queue.prune(s.counts[queued], s.isQueued)
 }
 
-// head returns the ready message that is next in order, if there is one.
+// head returns the ready message that is next in order. It is nil if there is
+// none, or if that is in a run.
 func (s *State) head() *entry {
-	var first *entry
-	if s.counts[fresh] > 0 {
-		for first = range s.index.from(s.cursor) {
-			if first.status == fresh {
-				break
-			}
-		}
-		s.cursor = first.seq()
-	}
-	if item, ok := s.queue.top(s.isQueued); ok && (first == nil || item.before(ranked{0, first.seq()})) {
+	first := s.firstFresh()
+	if item, ok := s.queue.top(s.isQueued); ok && (s.counts[fresh] == 0 || item.before(ranked{0, s.cursor})) {
 		return s.index.find(item.seq)
 	}
 	return first
+}
+
+// firstFresh moves the cursor to the first fresh message, and returns it. It is
+// nil if there is none, or if that is in a run.
+func (s *State) firstFresh() *entry {
+	if s.counts[fresh] == 0 {
+		return nil
+	}
+	firstRun := s.runs.start()
+	for e := range s.index.from(s.cursor) {
+		if e.seq() > firstRun {
+			break
+		}
+		if e.status == fresh {
+			s.cursor = e.seq()
+			return e
+		}
+	}
+	s.cursor = firstRun
+	return nil
 }
 
 func (s *State) has(seq uint64, want status) bool {
@@ -246,7 +265,7 @@ const clearFrom = 256
 // Idempotency keys stay.
 func (s *State) Purge(now Time) int {
 	n := s.total()
-	if n < clearFrom {
+	if n < clearFrom && len(s.runs.all) == 0 {
 		for e := s.index.first(0); e != nil; e = s.index.first(0) {
 			s.remove(now, e)
 		}
@@ -258,13 +277,15 @@ func (s *State) Purge(now Time) int {
 	s.index, s.counts, s.bytes = index{}, [statuses]int{}, 0
 	s.queue, s.delays, s.deadLetters.queue, s.deadLetters.reasons = nil, nil, nil, nil
 	s.histories, s.bodies, s.groups = nil, bodySet{}, groups{}
-	s.changes.Cleared = true
+	s.runs = runs{window: s.runs.window}
+	s.changes.Cleared, s.changes.Runs = true, nil
 	return n
 }
 
 // RemoveThrough removes every message up to and including a sequence number.
 // It is how the one reader of a transit mailbox, which needs no leases, acks.
 func (s *State) RemoveThrough(now Time, seq uint64) {
+	seq = min(seq, s.runs.start())
 	for e := s.index.first(0); e != nil && e.seq() <= seq; e = s.index.first(0) {
 		s.totals.Acks++
 		s.remove(now, e)

@@ -99,7 +99,7 @@ func (s *State) Refill(w *Waiter, bytes int) {
 // Dispatch leases ready messages to waiters, first come first served, and
 // yields each lease. A take leaves the line with its batch; a consumer goes to
 // the back after each message. The loop must run to its end, and must not
-// change the State.
+// change the State, except that it should load the RunAtHead.
 func (s *State) Dispatch(now Time) iter.Seq2[*Waiter, View] {
 	return func(yield func(*Waiter, View) bool) {
 		if s.settings.Paused || s.nextExpiry() <= now { // overdue messages go first
@@ -107,6 +107,9 @@ func (s *State) Dispatch(now Time) iter.Seq2[*Waiter, View] {
 		}
 		for s.waiters.turns.Len() > 0 && s.deliverable() > 0 {
 			e := s.head()
+			if e == nil {
+				return // It is in a run.
+			}
 			w := s.firstWaiterFor(e)
 			if w == nil {
 				return
@@ -120,7 +123,7 @@ func (s *State) Dispatch(now Time) iter.Seq2[*Waiter, View] {
 				if w.Standing || n >= w.Max || w.outstanding >= takeBytes {
 					break
 				}
-				e = s.nextInBatch(w, e)
+				e = s.nextInBatch(w, view.Seq)
 			}
 			switch {
 			case !w.Standing:
@@ -149,8 +152,8 @@ func (s *State) firstWaiterFor(e *entry) *Waiter {
 }
 
 // nextInBatch returns the message that follows another in a take's batch, or nil.
-func (s *State) nextInBatch(w *Waiter, previous *entry) *entry {
-	if g := s.groups.bySeq[previous.seq()]; g != nil && w.WholeGroups {
+func (s *State) nextInBatch(w *Waiter, previous uint64) *entry {
+	if g := s.groups.bySeq[previous]; g != nil && w.WholeGroups {
 		if e := s.nextInGroup(g); e != nil {
 			return e
 		}

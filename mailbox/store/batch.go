@@ -135,6 +135,15 @@ func (b *Batch) Apply(number uint64, changes mailbox.Changes) {
 	}
 	if changes.Cleared {
 		b.clear(number, messageKind, messageKind+1)
+		_ = b.writes.DeleteRange(mailboxKey(nil, number, runKind), mailboxKey(nil, number, runKind+1), nil)
+	}
+	for _, change := range changes.Runs {
+		if b.key = runKey(b.key[:0], number, change.Run.First); change.Loaded {
+			_ = b.writes.Delete(b.key, nil)
+		} else {
+			b.value = appendRun(b.value[:0], change.Run)
+			b.set(b.key, b.value, nil)
+		}
 	}
 	for _, p := range changes.Forgotten {
 		b.key = keyedPutKey(b.key[:0], number, p)

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"math"
 	"slices"
 	"time"
 
@@ -13,9 +14,9 @@ import (
 )
 
 // This file is the layout of format 2, and of format 1, which is a part of it:
-// every record of format 1 reads as it is. Format 2 adds the keyed puts, the
-// longer form of a mark, three tags of a message's contents, three settings, the
-// records under 'y', and all that belongs to replicated mailboxes.
+// every record of format 1 reads as it is. Format 2 adds the keyed puts, the runs,
+// the longer form of a mark, three tags of a message's contents, three settings,
+// the records under 'y', and all that belongs to replicated mailboxes.
 //
 // A data directory holds FORMAT (formatText), LOCK, SYNCED (see syncmarker.go) and
 // db/, a Pebble database with these keys. Integers in keys are big-endian:
@@ -33,6 +34,8 @@ import (
 //	m number 3 stream   the last position stored from another agent's outbox
 //	m number 4 time key a keyed put, by its time (8 bytes) and idempotency key:
 //	                    first sequence number, count, bitmap of those left out
+//	m number 5 seq      a run, by its first message: count, size of all, put time of
+//	                    the first. It only sums up messages, and can be dropped
 //	m number 9 key      a row of a replicated mailbox's: 'b' and a binding, or 's'
 //	                    and the identity of an agent, for its latest puts' outcomes
 //	p number seq        the rest of a larger message, or its first piece
@@ -82,6 +85,7 @@ const (
 	reservedKind   = 2
 	streamKind     = 3
 	keyedPutKind   = 4
+	runKind        = 5
 	rowKind        = 9
 
 	shardVoteKind  = 0
@@ -313,6 +317,28 @@ func parseKeyedPut(key, value []byte) (mailbox.KeyedPut, error) {
 		First: p.uvarint(), Count: int(uint32(p.uvarint())), Skipped: p.text(),
 	}
 	return put, p.end()
+}
+
+func runKey(b []byte, number, first uint64) []byte {
+	return appendUint(mailboxKey(b, number, runKind), first, seqLen)
+}
+
+func isRunKey(key []byte) bool {
+	return len(key) == kindAt+1+seqLen && key[0] == mailboxPrefix && key[kindAt] == runKind
+}
+
+func appendRun(b []byte, run mailbox.Run) []byte {
+	return binary.AppendVarint(binary.AppendVarint(binary.AppendUvarint(b, uint64(run.Count)), run.Bytes), int64(run.At))
+}
+
+func parseRun(key, value []byte) (mailbox.Run, error) {
+	p := parser{rest: value}
+	first, count := parseUint(key[kindAt+1:]), p.uvarint()
+	if !isRunKey(key) || first == 0 || count == 0 || count > min(math.MaxInt32, maxSeq-first+1) {
+		return mailbox.Run{}, errMalformed
+	}
+	run := mailbox.Run{First: first, Count: int(count), Bytes: p.varint(), At: p.time()}
+	return run, p.end()
 }
 
 // A message's contents are its fields that are not zero, each behind its tag,

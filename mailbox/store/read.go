@@ -32,7 +32,20 @@ func (r *Reader) Close() { _ = r.iter.Close() }
 // scan visits every record whose key has a prefix. Keys and values are good
 // only during the call.
 func (r *Reader) scan(prefix []byte, visit func(key, value []byte) error) error {
-	for ok := r.iter.SeekGE(prefix); ok && bytes.HasPrefix(r.iter.Key(), prefix); ok = r.iter.Next() {
+	return r.scanWhile(prefix, func(key []byte) bool { return bytes.HasPrefix(key, prefix) }, visit)
+}
+
+// scanRange is scan for a range of keys, which may be empty.
+func (r *Reader) scanRange(within keyRange, visit func(key, value []byte) error) error {
+	beforeEnd := func(key []byte) bool { return bytes.Compare(key, within.end) < 0 }
+	if !beforeEnd(within.start) {
+		return nil
+	}
+	return r.scanWhile(within.start, beforeEnd, visit)
+}
+
+func (r *Reader) scanWhile(start []byte, wanted func(key []byte) bool, visit func(key, value []byte) error) error {
+	for ok := r.iter.SeekGE(start); ok && wanted(r.iter.Key()); ok = r.iter.Next() {
 		value, err := r.iter.ValueAndErr()
 		if err != nil {
 			return describe(err)
@@ -92,63 +105,6 @@ func (r *Reader) mailboxes(next, end uint64) (defined []Definition, orphans []ui
 		defined = append(defined, d)
 	}
 	return defined, orphans, describe(r.iter.Error())
-}
-
-// Ledger is what a mailbox must remember even when it is empty.
-type Ledger struct {
-	// Reserved is a sequence number that no message has reached.
-	Reserved uint64
-	// Positions has the last position stored from each stream of another agent's.
-	Positions map[string]uint64
-	// KeyedPuts has the puts that are remembered by their idempotency keys, oldest first.
-	KeyedPuts []mailbox.KeyedPut
-}
-
-// Load visits a mailbox's messages in order of arrival, without their contents.
-// The mark is nil if there is none, and is good only during the call.
-func (r *Reader) Load(number uint64, visit func(mailbox.Stored, *mailbox.Mark)) (Ledger, error) {
-	var (
-		ledger Ledger
-		last   mailbox.Stored // held back, because its mark may follow
-		mark   mailbox.Mark
-	)
-	err := r.scan(numberKey(nil, mailboxPrefix, number), func(key, value []byte) (err error) {
-		switch kind := key[kindAt]; {
-		case kind == definitionKind, kind == rowKind:
-		case kind == reservedKind:
-			ledger.Reserved, err = parseNumber(value)
-		case kind == streamKind:
-			if ledger.Positions == nil {
-				ledger.Positions = map[string]uint64{}
-			}
-			ledger.Positions[string(key[kindAt+1:])], err = parseNumber(value)
-		case kind == keyedPutKind:
-			var put mailbox.KeyedPut
-			if put, err = parseKeyedPut(key, value); err == nil {
-				ledger.KeyedPuts = append(ledger.KeyedPuts, put)
-			}
-		case kind != messageKind || len(key) != messageKeyLen:
-			err = errMalformed
-		case key[messageKeyLen-1] == storedSuffix:
-			if last.Seq != 0 {
-				visit(last, nil)
-			}
-			p := parser{rest: value}
-			if last = p.stored(seqOf(key)); p.broken {
-				err = errMalformed
-			}
-		case seqOf(key) == last.Seq: // a mark alone is what a crash left of a move
-			if mark, err = parseMark(last.Seq, value); err == nil {
-				visit(last, &mark)
-			}
-			last = mailbox.Stored{}
-		}
-		return err
-	})
-	if err == nil && last.Seq != 0 {
-		visit(last, nil)
-	}
-	return ledger, err
 }
 
 func seqOf(key []byte) uint64 { return parseUint(key[kindAt+1 : messageKeyLen-1]) }

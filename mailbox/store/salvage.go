@@ -140,8 +140,12 @@ func (s *salvage) applyIfFull() error {
 	return s.apply()
 }
 
+// copyRecords leaves out the runs, which may count messages that are lost. The first start makes new ones.
 func (s *salvage) copyRecords() error {
 	err := s.from.merger.Merge(func(e dbfile.Entry) error {
+		if isRunKey(e.Key) {
+			return nil
+		}
 		if !e.Deleted {
 			s.batch.set(e.Key, e.Value, nil)
 		} else if s.from.lostCommits || s.from.inGap(e.Key) {
