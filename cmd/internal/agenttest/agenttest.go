@@ -97,6 +97,8 @@ type Agent struct {
 	cmd    *exec.Cmd
 	exited chan struct{}
 	log    lockedBuffer
+	// launchedAt is where the latest process's part of the log begins.
+	launchedAt int
 }
 
 // New returns an agent that is not running yet. It is killed when the test ends.
@@ -143,7 +145,7 @@ func (a *Agent) launch() {
 	}
 	cmd := exec.Command(args[0], append(args[1:], a.Args...)...)
 	cmd.Env = append(append(os.Environ(), "GORACE=atexit_sleep_ms=0"), a.Env...)
-	cmd.Stdout, cmd.Stderr = &a.log, &a.log
+	cmd.Stdout, cmd.Stderr, a.launchedAt = &a.log, &a.log, a.log.Len()
 	if err := cmd.Start(); err != nil {
 		a.t.Fatal(err)
 	}
@@ -158,25 +160,56 @@ func (a *Agent) launch() {
 // Start starts the process, and waits until its ports are open.
 func (a *Agent) Start() {
 	a.t.Helper()
-	before := len(a.Log())
-	a.launch()
-	Eventually(a.t, "the agent has started", func() bool {
-		select {
-		case <-a.exited:
-			a.t.Fatalf("the agent exited:\n%s", a.Log()[before:])
-		default:
+	StartAll(a)
+}
+
+// StartAll is Start for several agents at the same time.
+func StartAll(agents ...*Agent) {
+	for _, a := range agents {
+		a.launch()
+	}
+	for _, a := range agents {
+		if a.t.Helper(); !a.awaitStart() {
+			a.t.Fatalf("the agent exited:\n%s", a.output())
 		}
-		return strings.Contains(a.Log()[before:], "lyrad started")
+	}
+}
+
+// TryStart is Start for an agent that may exit instead. It also returns what the process has written.
+func (a *Agent) TryStart() (started bool, output string) {
+	a.t.Helper()
+	a.launch()
+	return a.awaitStart(), a.output()
+}
+
+func (a *Agent) awaitStart() (started bool) {
+	a.t.Helper()
+	Eventually(a.t, "the agent has started", func() bool {
+		running := a.Running()
+		started = running && strings.Contains(a.output(), "lyrad started")
+		return started || !running
 	})
+	return started
+}
+
+// output is what the latest process has written.
+func (a *Agent) output() string { return a.log.From(a.launchedAt) }
+
+// Running reports whether the process has been started, and has not exited.
+func (a *Agent) Running() bool {
+	select {
+	case <-a.exited:
+		return false
+	default:
+		return a.cmd != nil
+	}
 }
 
 // Run starts a process that should exit by itself, and returns its status and output.
 func (a *Agent) Run() (status int, output string) {
 	a.t.Helper()
-	before := len(a.Log())
 	a.launch()
-	status = a.Wait()
-	return status, a.Log()[before:]
+	return a.Wait(), a.output()
 }
 
 // Wait waits for the process to exit, and returns its status.
@@ -216,7 +249,7 @@ func (a *Agent) Stop() {
 }
 
 // Log is all that the agent's processes have written.
-func (a *Agent) Log() string { return a.log.String() }
+func (a *Agent) Log() string { return a.log.From(0) }
 
 type lockedBuffer struct {
 	mu sync.Mutex
@@ -229,10 +262,17 @@ func (l *lockedBuffer) Write(p []byte) (int, error) {
 	return l.b.Write(p)
 }
 
-func (l *lockedBuffer) String() string {
+func (l *lockedBuffer) Len() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.b.String()
+	return l.b.Len()
+}
+
+// From returns the text after an offset.
+func (l *lockedBuffer) From(offset int) string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return string(l.b.Bytes()[offset:])
 }
 
 // Eventually waits for a condition.

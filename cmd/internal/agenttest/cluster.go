@@ -21,9 +21,14 @@ func Member(t testing.TB, name string, seed *Agent) *Agent {
 	a := New(t, "-cluster-key-file", KeyFile(t, "the key of the tests' cluster\n"))
 	a.Name, a.Host, a.ClusterPort, a.PeerPort = name, "127.0.0.1", FreePort(t), FreePort(t)
 	if seed != nil {
-		a.Args = append(a.Args, "-join", seed.Host+":"+strconv.Itoa(seed.ClusterPort))
+		a.Args = append(a.Args, seed.joinFlag()...)
 	}
 	return a
+}
+
+// joinFlag is the arguments with which another agent joins this one.
+func (a *Agent) joinFlag() []string {
+	return []string{"-join", a.Host + ":" + strconv.Itoa(a.ClusterPort)}
 }
 
 // Cluster starts an agent of each name, and waits until all know each other.

@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 )
 
@@ -61,20 +62,32 @@ func (s Sandbox) run(name string, args ...string) {
 }
 
 // Members returns agents of one cluster that are not running yet. Each has a
-// loopback address of its own for the cluster's traffic.
+// loopback address of its own for the cluster's traffic, and joins all the others,
+// so that it finds them again after it has lost its disk.
 func (s Sandbox) Members(names ...string) (agents []*Agent) {
-	var seed *Agent
 	for i, name := range names {
-		seed = Member(s.t, name, seed)
-		seed.Host = fmt.Sprint("127.0.1.", i+1)
-		agents = append(agents, seed)
+		a := Member(s.t, name, nil)
+		a.Host = fmt.Sprint("127.0.1.", i+1)
+		for _, other := range agents {
+			a.Args, other.Args = append(a.Args, other.joinFlag()...), append(other.Args, a.joinFlag()...)
+		}
+		agents = append(agents, a)
 	}
 	return agents
 }
 
 // Cut silently drops what one agent sends to another. Clients still reach both.
-func (s Sandbox) Cut(from, to *Agent) {
-	s.run("nft", "add rule inet test cuts ip saddr "+from.Host+" ip daddr "+to.Host+" drop")
+func (s Sandbox) Cut(from, to *Agent) { s.CutAll([]*Agent{from}, []*Agent{to}) }
+
+// CutAll is Cut for each of some agents and each of others, all at the same moment.
+func (s Sandbox) CutAll(from, to []*Agent) {
+	var rules []string
+	for _, sender := range from {
+		for _, receiver := range to {
+			rules = append(rules, "add rule inet test cuts ip saddr "+sender.Host+" ip daddr "+receiver.Host+" drop")
+		}
+	}
+	s.run("nft", strings.Join(rules, "; "))
 }
 
 // Heal undoes every Cut.
@@ -92,4 +105,13 @@ func (s Sandbox) SmallDisk(a *Agent, bytes int) string {
 // Grow gives a SmallDisk a new size.
 func (s Sandbox) Grow(disk string, bytes int) {
 	s.run("mount", "-o", fmt.Sprint("remount,size=", bytes), disk)
+}
+
+// Shrink leaves a SmallDisk about this many bytes free, until the next Grow.
+func (s Sandbox) Shrink(disk string, free int) {
+	var usage syscall.Statfs_t
+	if err := syscall.Statfs(disk, &usage); err != nil {
+		s.t.Fatal(err)
+	}
+	s.Grow(disk, int(usage.Blocks-usage.Bfree)*int(usage.Bsize)+free)
 }

@@ -147,6 +147,9 @@ func (c *conversion) run() {
 			return
 		}
 	}
+	if c.from.Gone() {
+		c.config.Log.Info("a local mailbox is handed over", "mailbox", c.from.Name())
+	}
 	c.from.Redirect(nil) // if it is still there, the name is its own again
 	c.gateway.lost.Store(true)
 }
