@@ -203,8 +203,12 @@ func (p *promises) work(ctx context.Context, m *Mailbox, prefix, filler string) 
 func (p *promises) check(t *testing.T, mailboxes ...*Mailbox) string {
 	found := map[string]int{}
 	for _, m := range mailboxes {
+		counted := m.Stats().Messages() // before the peek loads the runs
 		all, err := m.Peek(t.Context(), mailbox.ID{}, 1<<30, nil)
 		must(t, err)
+		if counted != len(all) {
+			return fmt.Sprintf("%s counts %d messages, and holds %d", m.name, counted, len(all))
+		}
 		for _, d := range all {
 			body := string(d.Body)
 			if found[body]++; found[body] > 1 || p.acked[body] {

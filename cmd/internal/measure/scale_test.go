@@ -5,6 +5,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -59,17 +60,89 @@ func BenchmarkBacklog(b *testing.B) {
 		b.ReportMetric(resident(a), "MiB-held")
 
 		pipelined.puts(b, a.LinePort, lyraLine, ample, 10_000) // so that there is a log to replay
-		start := time.Now()
-		a.Kill()
-		a.Start()
-		a.Want(200, "DELETE", "/message/"+agenttest.Get[agenttest.Message](a, "/mailbox/jobs").ID, "")
-		b.ReportMetric(time.Since(start).Seconds(), "s-restart")
+		b.ReportMetric(restart(a), "s-restart")
 
 		b.ReportMetric(pipelined.run(b, a.LinePort, lyraLine, ample, a.Stats("jobs").Ready, lyraLine.work), "drained/s")
 		time.Sleep(settle)
 		b.ReportMetric(resident(a), "MiB-drained")
 		b.ReportMetric(diskUse(a), "MiB-disk-drained")
-	}, 100_000, 1_000_000, 10_000_000)
+	}, 500_000, 5_000_000)
+}
+
+// workOnce takes a job and acks it.
+func workOnce(a *agenttest.Agent) {
+	a.Want(200, "DELETE", "/message/"+agenttest.Get[agenttest.Message](a, "/mailbox/jobs").ID, "")
+}
+
+// restart returns the seconds from SIGKILL until a job is done.
+func restart(a *agenttest.Agent) float64 {
+	start := time.Now()
+	a.Kill()
+	a.Start()
+	workOnce(a)
+	return time.Since(start).Seconds()
+}
+
+// fillInBatches puts n jobs of one byte.
+func fillInBatches(a *agenttest.Agent, n int) {
+	const step = 10_000
+	batch := batchOf(step)
+	for range n / step {
+		a.Want(200, "PUT", "/mailbox/jobs", batch)
+	}
+}
+
+// BenchmarkSmallMessages is the memory and the restart for a backlog of messages of one byte.
+func BenchmarkSmallMessages(b *testing.B) {
+	atSizes(b, func(b *testing.B, n int) {
+		a := startWithJobs(b)
+		fillInBatches(a, n)
+		b.ReportMetric(resident(a), "MiB-held")
+		b.ReportMetric(diskUse(a), "MiB-disk")
+		b.ReportMetric(restart(a), "s-restart")
+		b.ReportMetric(resident(a), "MiB-restarted")
+		if left := a.Stats("jobs").Ready; left != n-1 {
+			b.Errorf("%d messages are left", left)
+		}
+	}, 500_000, 5_000_000, 100_000_000)
+}
+
+// BenchmarkFailover is the median time from the SIGKILL of a replicated backlog's
+// leader until a job is done, and the most memory that one of its holders has.
+func BenchmarkFailover(b *testing.B) {
+	atSizes(b, func(b *testing.B, n int) {
+		agents := agenttest.Cluster(b, "a", "b", "c")
+		agents[0].Want(200, "PUT", "/replicas", `{"agents":["a","b","c"]}`)
+		agents[0].Want(200, "POST", "/mailbox/jobs", `{"replicated":true}`)
+		leader := func() int {
+			agenttest.Eventually(b, "all copies are there", func() bool {
+				return agenttest.Get[struct{ Healthy bool }](agents[0], "/replicas").Healthy
+			})
+			name := agenttest.Get[struct{ Leader string }](agents[0], "/mailbox/jobs/stats").Leader
+			return slices.IndexFunc(agents, func(a *agenttest.Agent) bool { return a.Name == name })
+		}
+		first := agents[leader()]
+		lyraLine.createOn(b, first.LinePort)
+		pipelined.puts(b, first.LinePort, lyraLine, ample, n)
+		time.Sleep(settle)
+		var most int
+		for _, a := range agents {
+			most = max(most, int(a.Memory("VmRSS")))
+		}
+		b.ReportMetric(float64(most)/mib, "MiB-held")
+
+		var times []float64
+		for range rounds {
+			i := leader()
+			start := time.Now()
+			agents[i].Kill()
+			workOnce(agents[(i+1)%len(agents)])
+			times = append(times, time.Since(start).Seconds())
+			agents[i].Start()
+			agenttest.Converge(agents...)
+		}
+		b.ReportMetric(median(times), "s-failover")
+	}, 500_000, 5_000_000)
 }
 
 // BenchmarkOthersBacklog is the memory that the other brokers hold for a backlog.
