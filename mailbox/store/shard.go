@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/batchrepr"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -40,12 +42,16 @@ func (r keyRange) has(key []byte) bool {
 }
 
 // records returns the ranges that hold the shard's mailboxes, in ascending order.
-func (s Shard) records() [2]keyRange {
-	within := func(prefix byte) keyRange {
-		return keyRange{numberKey(nil, prefix, s.Number()), append(numberKey(nil, prefix, s.End()-1), 0xff)}
+func (s Shard) records() [2]keyRange { return shardRanges[s] }
+
+var shardRanges = func() (ranges [Shards][2]keyRange) {
+	for s := range Shard(Shards) {
+		for i, prefix := range [...]byte{mailboxPrefix, contentsPrefix} {
+			ranges[s][i] = keyRange{numberKey(nil, prefix, s.Number()), append(numberKey(nil, prefix, s.End()-1), 0xff)}
+		}
 	}
-	return [...]keyRange{within(mailboxPrefix), within(contentsPrefix)}
-}
+	return ranges
+}()
 
 // log returns the range that holds the shard's state and its log.
 func (s Shard) log() keyRange {
@@ -116,20 +122,67 @@ func (b *Batch) Encode(data []byte) []byte {
 	return append(binary.AppendUvarint(data, uint64(len(writes))), writes...)
 }
 
-// AddEncoded adds the writes of any number of batches that Encode has joined.
-func (b *Batch) AddEncoded(data []byte) error {
-	var encoded pebble.Batch
-	for p := (parser{rest: data}); len(p.rest) > 0; {
-		n := p.uvarint()
-		if p.broken || n > uint64(len(p.rest)) {
-			return damaged("an entry of a shard's log: %v", errMalformed)
+// AddEncoded adds the writes of any number of batches that Encode has joined. They
+// must all be to the shard's own records. After an error the batch must be dropped.
+//
+// Each is in Pebble's form: a header, and for each write its kind, its key and, for
+// two kinds, a value. Pebble's own reader panics at malformed input, so it is not used.
+func (b *Batch) AddEncoded(s Shard, data []byte) error {
+	ranges := s.records()
+	for batches := (parser{rest: data}); len(batches.rest) > 0; {
+		writes := batches.field()
+		if len(writes) < batchrepr.HeaderLen {
+			return damaged("an entry of the log of shard %d: %v", s, errMalformed)
 		}
-		if err := errors.Join(encoded.SetRepr(p.rest[:n]), b.writes.Apply(&encoded, nil)); err != nil {
-			return damaged("an entry of a shard's log: %v", err)
+		for p := (parser{rest: writes[batchrepr.HeaderLen:]}); len(p.rest) > 0; {
+			if err := b.addWrite(&p, ranges); err != nil {
+				return damaged("an entry of the log of shard %d: %v", s, err)
+			}
 		}
-		p.rest = p.rest[n:]
 	}
 	return nil
+}
+
+// addWrite adds the first write of an encoded batch.
+func (b *Batch) addWrite(p *parser, ranges [2]keyRange) error {
+	kind := pebble.InternalKeyKind(p.rest[0])
+	p.skip(1)
+	key, value := p.field(), []byte(nil)
+	if kind == pebble.InternalKeyKindSet || kind == pebble.InternalKeyKindRangeDelete {
+		value = p.field()
+	}
+	within := ranges[0]
+	if !within.has(key) {
+		within = ranges[1]
+	}
+	switch {
+	case p.broken:
+		return errMalformed
+	case !within.has(key):
+		return fmt.Errorf("record %.64q is not the shard's", key)
+	case kind == pebble.InternalKeyKindSet:
+		b.set(key, value, nil)
+		return nil
+	case kind == pebble.InternalKeyKindDelete:
+		return b.writes.Delete(key, nil)
+	case kind == pebble.InternalKeyKindSingleDelete:
+		return b.writes.SingleDelete(key, nil)
+	case kind == pebble.InternalKeyKindRangeDelete && (keyRange{key, within.end}).has(value):
+		return b.writes.DeleteRange(key, value, nil)
+	}
+	return errMalformed
+}
+
+// field reads a length and that many bytes, which it does not copy.
+func (p *parser) field() []byte {
+	n := p.uvarint()
+	if n > uint64(len(p.rest)) {
+		p.skip(0)
+		return nil
+	}
+	field := p.rest[:n]
+	p.rest = p.rest[n:]
+	return field
 }
 
 // Write makes a batch visible at once, and durable with the next commit. It is

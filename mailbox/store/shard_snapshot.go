@@ -43,6 +43,7 @@ func (r *Reader) ShardRecords(s Shard, visit func(key, value []byte) error) erro
 type Snapshot struct {
 	store *Store
 	shard Shard
+	last  []byte // the latest key
 
 	// A small snapshot is all in records. A large one is in tables, one for each of the shard's ranges.
 	records [][2][]byte
@@ -59,6 +60,10 @@ func (s *Snapshot) Add(key, value []byte) error {
 	if ranges := s.shard.records(); !ranges[0].has(key) && !ranges[1].has(key) {
 		return fmt.Errorf("record %.64q is not one of shard %d", key, s.shard)
 	}
+	if bytes.Compare(key, s.last) <= 0 { // a key that is set twice would outlive its SingleDelete
+		return fmt.Errorf("record %.64q of shard %d is out of order", key, s.shard)
+	}
+	s.last = append(s.last[:0], key...)
 	if s.bytes += len(key) + len(value); s.bytes <= smallSnapshot {
 		s.records = append(s.records, [2][]byte{bytes.Clone(key), bytes.Clone(value)})
 		return nil

@@ -44,13 +44,18 @@ func (r *Replica) heardLeader(now Time) {
 
 // mayVote reports whether a request for a vote may reach the library.
 func (r *Replica) mayVote(now Time, request *pb.Message) bool {
+	candidate, erased := Position{request.GetIndex(), request.GetLogTerm()}, r.log.vote.Erased
+	// The library would take an empty log to mean that this member has confirmed nothing.
+	if r.log.isEmpty() && (erased.Index == 0 || erased.After(candidate)) {
+		return false
+	}
 	if string(request.GetContext()) != transferContext { // or the leader has given up its lease
 		if now < r.election.promisedUntil {
 			return false
 		}
 		_ = r.node.ForgetLeader() // or the library, which is not ticked, would refuse for ever
 	}
-	if request.GetType() == pb.MsgVote && !r.log.last().After(Position{request.GetIndex(), request.GetLogTerm()}) {
+	if request.GetType() == pb.MsgVote && !r.log.last().After(candidate) {
 		r.restartElectionTimer(now) // it is likely to win, so leave it time
 	}
 	return true

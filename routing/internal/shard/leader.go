@@ -29,10 +29,12 @@ type leadership struct {
 	stepDownAt Time
 	// last is the index of the latest entry proposed, and change that of a change of members until it is applied.
 	last, change uint64
-	proposals    []waiter // by the index that must be applied
-	renewals     uint64
-	confirming   []waiter // by the renewal that must be answered
-	heard        map[uint64]Time
+	// changed is the index of the last change of members that this leadership has applied.
+	changed    uint64
+	proposals  []waiter // by the index that must be applied
+	renewals   uint64
+	confirming []waiter // by the renewal that must be answered
+	heard      map[uint64]Time
 }
 
 type waiter struct {
@@ -72,7 +74,7 @@ func (r *Replica) stopServing() {
 		r.host.StopLeading()
 	}
 	const all = ^uint64(0)
-	l.proposals, l.confirming = release(l.proposals, all, ErrNotLeader), release(l.confirming, all, ErrNotLeader)
+	l.proposals, l.confirming = release(l.proposals, all, errNotLeader), release(l.confirming, all, errNotLeader)
 }
 
 // leaderApplied answers proposals, or begins to serve once the term's own first entry is applied.
@@ -88,36 +90,39 @@ func (r *Replica) leaderApplied(now Time) {
 	}
 	// A change of members counts from when it is applied, so the followers must hear of its commit at once.
 	if l.change != 0 && l.change <= applied.Index {
-		l.change = 0
+		l.changed, l.change = l.change, 0
 		r.renewLease(now)
 	}
 	l.proposals = release(l.proposals, applied.Index, nil)
 }
 
-// leading returns the leadership of a term, unless it is over. The library may
-// have stepped down since the last Flush.
+// leading returns the leadership of a term, unless it is over. If the library has
+// stepped down since the last Flush, it ends the leadership first.
 func (r *Replica) leading(term uint64) *leadership {
-	if l := r.leader; l != nil && l.serving && l.term == term {
-		if status := r.node.BasicStatus(); status.RaftState == raft.StateLeader && status.GetTerm() == term {
-			return l
-		}
+	l := r.leader
+	if l == nil || !l.serving || l.term != term {
+		return nil
 	}
-	return nil
+	if status := r.node.BasicStatus(); status.RaftState != raft.StateLeader || status.GetTerm() != term {
+		r.stopServing()
+		return nil
+	}
+	return l
 }
 
 // Propose adds data to the log, for the leadership of a term. done is called once
-// a majority has synced it and this member has applied it, or with ErrNotLeader.
+// a majority has synced it and this member has applied it, or with an error.
 // Without data, it only waits for the proposals before it. done must not call the Replica.
 func (r *Replica) Propose(term uint64, data []byte, done func(error)) {
 	l := r.leading(term)
 	if l == nil {
-		done(ErrNotLeader)
+		done(errNotLeader)
 		return
 	}
 	if len(data) > 0 {
 		if r.node.Propose(data) != nil {
 			r.stepDown() // a later proposal must not be committed without this one
-			done(ErrNotLeader)
+			done(errNotLeader)
 			return
 		}
 		l.last++
@@ -126,11 +131,11 @@ func (r *Replica) Propose(term uint64, data []byte, done func(error)) {
 }
 
 // Confirm calls done once a majority has shown that this member still led at the
-// time of the call, or with ErrNotLeader. It is for when the Lease is not valid.
+// time of the call, or with an error. It is for when the Lease is not valid.
 func (r *Replica) Confirm(now Time, term uint64, done func(error)) {
 	l := r.leading(term)
 	if l == nil {
-		done(ErrNotLeader)
+		done(errNotLeader)
 		return
 	}
 	if len(l.confirming) == 0 { // otherwise the next tick will do, which bounds the heartbeats
@@ -184,7 +189,12 @@ func (r *Replica) tickLeader(now Time) {
 // stepDown ends the leadership, by the only means that the library has: news of a later term.
 func (r *Replica) stepDown() {
 	r.stopServing()
-	_ = r.node.Step(&pb.Message{Type: pb.MsgAppResp.Enum(), From: new(raft.LocalAppendThread), Term: new(r.leader.term + 1)})
+	r.enterTerm(r.leader.term + 1)
+}
+
+// enterTerm makes this member a follower in a term that has no leader yet.
+func (r *Replica) enterTerm(term uint64) {
+	_ = r.node.Step(&pb.Message{Type: pb.MsgAppResp.Enum(), From: new(raft.LocalAppendThread), Term: new(term)})
 }
 
 // Successor returns the voter to which the leadership would best pass: one that
@@ -206,9 +216,13 @@ func (r *Replica) Successor(now Time, suitable func(id uint64) bool) uint64 {
 
 // HandOver passes the leadership to a Successor. The successor's election does
 // not wait for the followers' promises, so the leadership ends here at once,
-// whether or not that succeeds.
+// whether or not that succeeds. With a successor of 0 it ends for anyone to take.
 func (r *Replica) HandOver(now Time, successor uint64) {
-	if l := r.leader; l != nil && r.leading(l.term) != nil {
+	switch l := r.leader; {
+	case l == nil || r.leading(l.term) == nil:
+	case successor == raft.None:
+		r.stepDown()
+	default:
 		r.stopServing()
 		l.stepDownAt = now + handOverFor
 		r.node.TransferLeader(successor)

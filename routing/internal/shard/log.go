@@ -2,6 +2,7 @@ package shard
 
 import (
 	"encoding/json"
+	"errors"
 	"slices"
 
 	"go.etcd.io/raft/v3"
@@ -23,9 +24,11 @@ type raftLog struct {
 
 	entries []EntryInfo // after state.Truncated
 	bytes   int
-	// cached is the end of the log. It always has the entries that are not applied.
+	// cached is the end of the log. An entry leaves it only once it is applied, and so synced.
 	cached      []*pb.Entry
 	cachedBytes int
+	// unreadable is set once the host has failed to read the log.
+	unreadable bool
 }
 
 func newLog(host Host, saved Saved) *raftLog {
@@ -33,7 +36,7 @@ func newLog(host Host, saved Saved) *raftLog {
 	for _, e := range saved.Log {
 		l.bytes += e.Size
 	}
-	// A commit index alone is never written, and a snapshot is installed after its vote.
+	// A commit index alone is never written, and a snapshot is installed before its vote is written.
 	l.vote.Commit = min(max(l.vote.Commit, l.state.Applied.Index), l.last().Index)
 	if l.vote.Term < l.state.Applied.Term {
 		l.vote.Term, l.vote.For = l.state.Applied.Term, raft.None
@@ -42,6 +45,9 @@ func newLog(host Host, saved Saved) *raftLog {
 }
 
 func (l *raftLog) last() Position { return Saved{State: l.state, Log: l.entries}.Last() }
+
+// isEmpty reports whether the member has no copy, because it is new or has erased it.
+func (l *raftLog) isEmpty() bool { return l.state.Applied.Index == 0 }
 
 func (l *raftLog) firstCached() uint64 { return l.last().Index + 1 - uint64(len(l.cached)) }
 
@@ -115,12 +121,21 @@ func (l *raftLog) snapshot() *pb.Snapshot {
 	}}
 }
 
+func positionOf(snapshot *pb.Snapshot) Position {
+	return Position{snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetTerm()}
+}
+
 // StateOf returns the state that a copy has once a snapshot is installed.
 func StateOf(snapshot *pb.Snapshot) (State, error) {
-	at := Position{snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetTerm()}
+	at := positionOf(snapshot)
 	state := State{Applied: at, Truncated: at}
-	err := json.Unmarshal(snapshot.GetData(), &state.Members)
-	return state, err
+	if err := json.Unmarshal(snapshot.GetData(), &state.Members); err != nil {
+		return state, err
+	}
+	if at.Index == 0 || at.Term == 0 {
+		return state, errors.New("a snapshot names no entry")
+	}
+	return state, CheckMembers(state.Members)
 }
 
 func (l *raftLog) InitialState() (*pb.HardState, *pb.ConfState, error) {
@@ -158,9 +173,20 @@ func (l *raftLog) Entries(low, high, maxBytes uint64) ([]*pb.Entry, error) {
 	}
 	first := l.firstCached()
 	if low < first {
-		return l.host.ReadLog(low, min(end, first))
+		return l.read(low, min(end, first)), nil
 	}
 	return slices.Clone(l.cached[low-first : end-first]), nil
+}
+
+// read gets entries from the disk. The library panics at an error, so it is given
+// an empty entry instead, which Replica.Flush then neither sends nor applies.
+func (l *raftLog) read(low, high uint64) []*pb.Entry {
+	entries, err := l.host.ReadLog(low, high)
+	if err != nil {
+		l.unreadable = true
+		return []*pb.Entry{{Index: new(low), Term: new(l.entries[l.offset(low)].Term)}}
+	}
+	return entries
 }
 
 func (l *raftLog) Snapshot() (*pb.Snapshot, error) {

@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -66,7 +67,7 @@ func (r *Replica) reconcile(now Time) {
 			return
 		case !wanted:
 			surplus = append(surplus, f)
-		case f.Learner && f.CaughtUp:
+		case f.Learner && f.CaughtUp && f.match >= r.leader.changed: // an older match may be that of a copy that it has erased
 			r.proposeChange(pb.ConfChangeAddNode, f.Member)
 			return
 		}
@@ -123,11 +124,19 @@ func (r *Replica) proposeChange(kind pb.ConfChangeType, m Member) {
 	}
 }
 
-func (r *Replica) applyChange(e *pb.Entry) {
+// parseChange reads an entry that proposeChange made.
+func parseChange(e *pb.Entry) (*pb.ConfChange, error) {
 	change := new(pb.ConfChange)
-	if err := proto.Unmarshal(e.GetData(), change); err != nil {
-		panic(err) // the library has parsed it before it took the proposal
+	kinds := []pb.ConfChangeType{pb.ConfChangeAddLearnerNode, pb.ConfChangeAddNode, pb.ConfChangeRemoveNode}
+	if e.GetType() != pb.EntryConfChange || proto.Unmarshal(e.GetData(), change) != nil ||
+		!isMemberID(change.GetNodeId()) || !slices.Contains(kinds, change.GetType()) {
+		return nil, fmt.Errorf("entry %d is neither records nor a change of members", e.GetIndex())
 	}
+	return change, nil
+}
+
+func (r *Replica) applyChange(e *pb.Entry) {
+	change, _ := parseChange(e) // this member has made it, or Receive has checked it
 	id, state := change.GetNodeId(), &r.log.state
 	// A copy, because the old list has been handed to the Host.
 	state.Members = slices.DeleteFunc(slices.Clone(state.Members), func(m Member) bool { return m.ID == id })

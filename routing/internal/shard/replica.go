@@ -1,7 +1,6 @@
 package shard
 
 import (
-	"fmt"
 	"math/rand/v2"
 
 	"go.etcd.io/raft/v3"
@@ -23,10 +22,8 @@ type Config struct {
 	Saved Saved
 	// Founded says that the shard has just been made, so that it cannot have had a leader.
 	Founded bool
-	// Retention is DefaultRetention if zero.
-	Retention Retention
-	Rand      *rand.Rand
-	Logger    raft.Logger
+	Rand    *rand.Rand
+	Logger  raft.Logger
 }
 
 // Replica is one member of one shard. It is not safe for concurrent use. Its
@@ -36,7 +33,7 @@ type Replica struct {
 	host      Host
 	node      *raft.RawNode
 	log       *raftLog
-	retention Retention
+	retention retention
 	rand      *rand.Rand
 
 	election election
@@ -55,10 +52,7 @@ type Replica struct {
 func New(now Time, config Config) (*Replica, error) {
 	r := &Replica{
 		id: config.ID, host: config.Host, log: newLog(config.Host, config.Saved),
-		retention: config.Retention, rand: config.Rand, appliedAt: now,
-	}
-	if r.retention == (Retention{}) {
-		r.retention = DefaultRetention
+		retention: defaultRetention, rand: config.Rand, appliedAt: now,
 	}
 	var err error
 	r.node, err = raft.NewRawNode(&raft.Config{
@@ -76,41 +70,6 @@ func New(now Time, config Config) (*Replica, error) {
 		r.heardLeader(now) // it may have, just before it stopped
 	}
 	return r, err
-}
-
-// Receive takes in another member's message. After ErrRolledBack the Replica
-// must not be used. Any other error means that the message was dropped.
-func (r *Replica) Receive(now Time, m *pb.Message) error {
-	kind, current := m.GetType(), m.GetTerm() >= r.log.vote.Term
-	switch kind {
-	case pb.MsgVote, pb.MsgPreVote:
-		if !r.mayVote(now, m) {
-			return nil
-		}
-	case pb.MsgHeartbeat:
-		// The leader sends only a commit index that this member has confirmed. The library would panic.
-		if m.GetCommit() > r.log.last().Index {
-			if !current || m.GetCommit() <= r.log.vote.Erased {
-				return nil
-			}
-			return ErrRolledBack
-		}
-	case pb.MsgSnap:
-		if _, err := StateOf(m.GetSnapshot()); err != nil {
-			return err
-		}
-	case pb.MsgApp, pb.MsgAppResp, pb.MsgHeartbeatResp, pb.MsgVoteResp, pb.MsgPreVoteResp, pb.MsgTimeoutNow:
-	default:
-		return fmt.Errorf("members do not send %s to each other", kind)
-	}
-	if current && (kind == pb.MsgApp || kind == pb.MsgHeartbeat || kind == pb.MsgSnap) {
-		r.heardLeader(now)
-	}
-	if r.leader != nil && (kind == pb.MsgAppResp || kind == pb.MsgHeartbeatResp) {
-		r.leader.heard[m.GetFrom()] = now
-		r.probing = r.probing || kind == pb.MsgHeartbeatResp || m.GetReject()
-	}
-	return r.node.Step(m)
 }
 
 // Tick must be called every TickEvery. One that comes late need not be made up for.
@@ -144,6 +103,10 @@ func (r *Replica) SnapshotSent(to uint64, arrived bool) {
 func (r *Replica) Flush(now Time) {
 	for r.node.HasReady() {
 		ready := r.node.Ready()
+		if r.log.unreadable {
+			r.Close()
+			return
+		}
 		r.followRole(now) // first: a leader must stop answering before its vote goes out
 		for _, m := range ready.Messages {
 			switch m.GetTo() {
@@ -231,7 +194,7 @@ func (r *Replica) apply(now Time, entries []*pb.Entry) {
 		r.log.evict(state.Applied.Index, 0)
 		return
 	}
-	r.log.evict(0, r.retention.Cached)
+	r.log.evict(0, r.retention.cached)
 	r.leaderApplied(now)
 }
 
@@ -262,7 +225,6 @@ func (r *Replica) Status(now Time) Status {
 func (r *Replica) Obsolete(leader Status) (Vote, bool) {
 	_, member := leader.Member(r.id)
 	vote, last := r.log.vote, r.log.last()
-	vote.Commit, vote.Erased = 0, last.Index
-	return vote, leader.Leading && !member && r.leader == nil && last.Index > 0 &&
-		leader.Term >= vote.Term && !last.After(leader.Applied)
+	vote.Commit, vote.Erased = 0, last
+	return vote, leader.Leading && !member && r.leader == nil && !r.log.isEmpty() && !last.After(leader.Applied)
 }

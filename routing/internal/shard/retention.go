@@ -2,31 +2,30 @@ package shard
 
 import "time"
 
-// Retention says how many bytes of applied entries a log keeps. A follower that
+// retention says how many bytes of applied entries a log keeps. A follower that
 // needs an older entry gets a snapshot instead.
-type Retention struct {
-	// Busy is what any member keeps while entries are coming, so that as leader it
-	// could serve a follower that is a little behind. Idle is what it keeps after idleAfter.
-	Busy, Idle int
-	// Absent is the most that a leader keeps for a follower that does not answer,
+type retention struct {
+	// busy is what any member keeps while entries are coming, so that as leader it
+	// could serve a follower that is a little behind. idle is what it keeps after idleAfter.
+	busy, idle int
+	// absent is the most that a leader keeps for a follower that does not answer,
 	// so that a dead holder does not fill the others' disks.
-	Absent int
-	// Active is the most that a leader keeps for one that is catching up, or getting a snapshot.
-	Active int
-	// Cached is the most that a leader also keeps in memory.
-	Cached int
+	absent int
+	// active is the most that a leader keeps for one that is catching up, or getting a snapshot.
+	active int
+	// cached is the most that a leader also keeps in memory.
+	cached int
 }
 
-// DefaultRetention is for real holders.
-var DefaultRetention = Retention{Busy: 2 << 20, Idle: 64 << 10, Absent: 8 << 20, Active: 256 << 20, Cached: 2 << 20}
+var defaultRetention = retention{busy: 2 << 20, idle: 64 << 10, absent: 8 << 20, active: 256 << 20, cached: 2 << 20}
 
 const idleAfter = 10 * time.Second
 
 // trimLog drops what nobody is likely to need, from memory and from the disk.
 func (r *Replica) trimLog(now Time) {
-	l, keep := r.log, r.retention.Busy
+	l, keep := r.log, r.retention.busy
 	if now-r.appliedAt > idleAfter {
-		keep = r.retention.Idle
+		keep = r.retention.idle
 	}
 	if len(l.cached) == 0 && l.bytes <= 2*keep {
 		return
@@ -41,7 +40,7 @@ func (r *Replica) trimLog(now Time) {
 			delivered = min(delivered, f.match)
 		}
 	}
-	l.evict(delivered, r.retention.Cached)
+	l.evict(delivered, r.retention.cached)
 
 	// Waiting until the log has doubled keeps the range deletions few.
 	if l.bytes <= 2*keep {
@@ -49,9 +48,9 @@ func (r *Replica) trimLog(now Time) {
 	}
 	through := min(l.indexLeaving(keep), l.state.Applied.Index)
 	for _, f := range followers {
-		limit := r.retention.Absent
+		limit := r.retention.absent
 		if f.Active {
-			limit = r.retention.Active
+			limit = r.retention.active
 		}
 		if l.bytes <= limit || f.Active {
 			through = min(through, max(f.match, l.indexLeaving(limit)))

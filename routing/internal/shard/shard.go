@@ -10,9 +10,11 @@ package shard
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
+	"go.etcd.io/raft/v3"
 	pb "go.etcd.io/raft/v3/raftpb"
 )
 
@@ -69,6 +71,24 @@ func findMember(members []Member, id uint64) (Member, bool) {
 	return members[i], true
 }
 
+// CheckMembers reports why a list cannot be the members of a shard.
+func CheckMembers(members []Member) error {
+	ids := map[uint64]bool{}
+	for _, m := range members {
+		if !isMemberID(m.ID) || ids[m.ID] {
+			return fmt.Errorf("%d cannot be a member's ID, or is that of two", m.ID)
+		}
+		ids[m.ID] = true
+	}
+	if !slices.ContainsFunc(members, func(m Member) bool { return !m.Learner }) {
+		return errors.New("no member has a vote")
+	}
+	return nil
+}
+
+// isMemberID excludes the IDs to which the library gives a meaning.
+func isMemberID(id uint64) bool { return id != raft.None && !raft.IsLocalMsgTarget(id) }
+
 func (s State) confState() *pb.ConfState {
 	conf := new(pb.ConfState)
 	for _, m := range s.Members {
@@ -84,9 +104,10 @@ func (s State) confState() *pb.ConfState {
 // Vote is Raft's hard state: what a member must remember of elections.
 type Vote struct {
 	Term, For, Commit uint64
-	// Erased is the end of the log at the time that the copy was last erased,
-	// after its member had been removed. The rest of the Vote outlives the copy.
-	Erased uint64
+	// Erased is the end of the log at the time that the copy was last erased, after
+	// its member had been removed. Others may not have heard of the removal, so the
+	// member goes on voting as if it had that log, and takes no snapshot from before it.
+	Erased Position
 }
 
 // Saved is what a Replica starts from.
@@ -127,6 +148,7 @@ type Host interface {
 	// Write starts a write. The host calls Replica.Synced for each, in order, once it is durable.
 	Write(w Write)
 	// ReadLog returns the synced entries from index low up to, but without, high.
+	// After an error the Replica does nothing more.
 	ReadLog(low, high uint64) ([]*pb.Entry, error)
 	// Apply stores the records of committed proposals together with the state that
 	// they lead to, and deletes the log through state.Truncated. It needs no sync,
@@ -148,9 +170,9 @@ type Host interface {
 	StopLeading()
 }
 
-// ErrNotLeader is the outcome of a proposal or a confirmation that outlived the
-// leadership. A proposal may still be committed by the next leader.
-var ErrNotLeader = errors.New("this agent no longer leads the shard")
+// errNotLeader is the outcome of a proposal or a confirmation that outlived the
+// leadership. It never comes before Host.StopLeading. A proposal may still be committed by the next leader.
+var errNotLeader = errors.New("this agent no longer leads the shard")
 
 // ErrRolledBack says that the leader knows of entries that this member had
 // confirmed and no longer has. Its disk went back in time, and its ID must not be used again.

@@ -24,7 +24,7 @@ type shardCopy struct {
 
 	vote  voteRecord
 	state stateRecord
-	// staleLast is the end of the log as it was found on the disk.
+	// staleLast is the end of the log while there is no replica of this member's own to ask.
 	staleLast shard.Position
 	// members is state.Members encoded, and membersOf what it was encoded from.
 	members   []byte
@@ -56,6 +56,9 @@ func (c *shardCopy) tick() {
 func (c *shardCopy) close() {
 	if c.replica != nil {
 		c.replica.Close()
+		if !c.isStale() {
+			c.staleLast = c.replica.Status(c.holder.now).Last
+		}
 	}
 	c.holder.store.Account(-c.accounted)
 	c.replica, c.accounted = nil, 0
@@ -87,7 +90,7 @@ func (c *shardCopy) Write(w shard.Write) {
 		h.batch = h.store.NewBatch()
 	}
 	c.vote, h.writers = voteRecord{c.owner, w.Vote}, append(h.writers, c)
-	h.batch.SetShardVote(c.shard, encodeNumbers(c.vote.fields()))
+	h.batch.SetShardVote(c.shard, c.vote.encode())
 	for _, e := range w.Entries {
 		h.batch.SetLogEntry(c.shard, store.LogEntry{Index: e.GetIndex(), Term: e.GetTerm(), Kind: uint64(e.GetType()), Data: e.GetData()})
 	}
@@ -112,10 +115,13 @@ func (c *shardCopy) ReadLog(low, high uint64) (entries []*pb.Entry, err error) {
 
 func (c *shardCopy) Apply(proposals [][]byte, state shard.State) {
 	h := c.holder
+	if h.halted.Load() { // or the state would cover entries whose records are missing
+		return
+	}
 	b := h.store.NewBatch()
 	for _, proposal := range proposals {
 		var err error
-		if c.state.last, err = addProposal(b, proposal); err != nil {
+		if c.state.last, err = addProposal(b, c.shard, proposal); err != nil {
 			h.must(err)
 			return
 		}
@@ -133,7 +139,7 @@ func (c *shardCopy) Apply(proposals [][]byte, state shard.State) {
 func (c *shardCopy) Lead(term uint64, lease *shard.Lease) {
 	h := c.holder
 	c.clock()
-	c.log = &Log{copy: c, holder: h, epoch: Epoch{c.owner.generation, term}, lease: lease, offset: c.state.offset, done: make(chan struct{})}
+	c.log = &Log{copy: c, holder: h, epoch: Epoch{c.owner.generation.Number, term}, lease: lease, offset: c.state.offset, done: make(chan struct{})}
 	c.log.bytes.Store(c.state.last.bytes)
 	c.log.noteRoom()
 	h.changed = true

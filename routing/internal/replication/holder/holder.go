@@ -5,6 +5,7 @@
 package holder
 
 import (
+	"context"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -26,7 +27,8 @@ type Peers interface {
 	IsStopping(member uint64) bool
 }
 
-// Generation counts a shard's recoveries. Copies of different generations never meet.
+// Generation counts a shard's recoveries. Copies of different generations never
+// meet, also if two recoveries at once have chosen one Number and different Seeds.
 type Generation struct {
 	Number uint64 `json:"number,omitempty"`
 	// Seed is the member from whose copy the generation began.
@@ -48,7 +50,8 @@ type Config struct {
 	Lead func(*Log)
 	// Changed is called when a leadership begins or ends, and when the disk fills or has room again.
 	Changed func()
-	// RolledBack says that this member has forgotten what it had confirmed. The Holder must be replaced.
+	// RolledBack says that this member has forgotten what it had confirmed. The Holder
+	// takes no further part in any shard, and must be replaced.
 	RolledBack func()
 }
 
@@ -76,6 +79,9 @@ type Holder struct {
 	views     atomic.Pointer[[]View]
 	full      atomic.Bool
 	snapshots snapshots
+	// halted is set once the disk has failed, or is known to have gone back in time.
+	// From then on nothing is sent or applied, since memory may be ahead of the disk.
+	halted atomic.Bool
 
 	// The rest belongs to the goroutine.
 	now       shard.Time
@@ -91,10 +97,15 @@ type Holder struct {
 // Start loads the copies, and founds those that this member is to begin with.
 func Start(config Config) (*Holder, error) {
 	h := &Holder{config: config, store: config.Store, started: time.Now(), wake: make(chan struct{}, 1), ended: make(chan struct{})}
+	h.snapshots.stopped, h.snapshots.cancel = context.WithCancel(context.Background())
 	for s := range store.Shard(store.Shards) {
 		if err := h.open(s, config.Generations[s]); err != nil {
 			return nil, err
 		}
+	}
+	// A founder makes no promise at its start, so no crash may let it found a shard again.
+	if err := h.store.Sync(h.store.NewBatch()); err != nil {
+		return nil, err
 	}
 	h.publish()
 	go h.run()
@@ -169,11 +180,17 @@ func (h *Holder) run() {
 		if ticked {
 			h.tick()
 		}
-		h.flush()
+		if h.flush(); h.halted.Load() {
+			h.closeCopies()
+		}
 		if ticked || h.changed {
 			h.publish()
 		}
 	}
+	h.closeCopies()
+}
+
+func (h *Holder) closeCopies() {
 	for _, c := range h.copies {
 		c.close()
 	}
@@ -223,7 +240,8 @@ func (h *Holder) commit() {
 	writers := h.writers
 	h.store.Commit(h.batch, func(err error) {
 		if err != nil {
-			return // the store has failed, and nothing more may be confirmed
+			h.halted.Store(true)
+			return
 		}
 		h.config.Counters.Synced.Store(h.store.Commits())
 		h.post(func() {
@@ -246,6 +264,7 @@ func (h *Holder) sync(b *store.Batch) error {
 // must stops the agent after an error of the store's. A holder cannot go on without its disk.
 func (h *Holder) must(err error) {
 	if err != nil {
+		h.halted.Store(true)
 		h.store.Fail(err)
 	}
 }

@@ -16,28 +16,32 @@ import (
 // maxBacklog is the bytes waiting on a link beyond which messages are dropped. Raft sends them again.
 const maxBacklog = 32 << 20
 
-// envelope is a Raft message between agents. On the wire it is its three numbers
+// envelope is a Raft message between agents. On the wire it is its four numbers
 // as varints, and then the message as Protocol Buffers.
 type envelope struct {
 	// synced is the sender's Counters.Synced, by which a disk that goes back in time is found out.
 	synced     uint64
 	shard      uint64
-	generation uint64
+	generation Generation
 	message    *pb.Message
 }
 
-func (c *shardCopy) appendEnvelope(b []byte, m *pb.Message) []byte {
-	for _, n := range [...]uint64{c.holder.config.Counters.Synced.Load(), uint64(c.shard), c.owner.generation} {
+func (c *shardCopy) envelopeOf(m *pb.Message) envelope {
+	return envelope{c.holder.config.Counters.Synced.Load(), uint64(c.shard), c.owner.generation, m}
+}
+
+func (e envelope) append(b []byte) []byte {
+	for _, n := range [...]uint64{e.synced, e.shard, e.generation.Number, e.generation.Seed} {
 		b = binary.AppendUvarint(b, n)
 	}
-	b, _ = proto.MarshalOptions{}.MarshalAppend(b, m) // it has no required field and no text
+	b, _ = proto.MarshalOptions{}.MarshalAppend(b, e.message) // it has no required field and no text
 	return b
 }
 
 var errMalformed = errors.New("malformed message between holders")
 
 func parseEnvelope(payload []byte) (e envelope, err error) {
-	rest, ok := decodeNumbers(payload, []*uint64{&e.synced, &e.shard, &e.generation})
+	rest, ok := decodeNumbers(payload, []*uint64{&e.synced, &e.shard, &e.generation.Number, &e.generation.Seed})
 	if e.message = new(pb.Message); !ok || e.shard >= store.Shards {
 		return e, errMalformed
 	}
@@ -51,10 +55,10 @@ func (c *shardCopy) Send(m *pb.Message) {
 	if m.GetType() == pb.MsgApp {
 		conn = data
 	}
-	if conn == nil || conn.Backlog() > maxBacklog {
+	if conn == nil || conn.Backlog() > maxBacklog || h.halted.Load() {
 		return
 	}
-	conn.Queue(link.Raft, func(b []byte) []byte { return c.appendEnvelope(b, m) })
+	conn.Queue(link.Raft, c.envelopeOf(m).append)
 	if !slices.Contains(h.unflushed, conn) {
 		h.unflushed = append(h.unflushed, conn)
 	}
@@ -75,14 +79,15 @@ func (h *Holder) Receive(from uint64, payload []byte) (synced uint64, err error)
 
 func (c *shardCopy) receive(e envelope) {
 	h, m := c.holder, e.message
-	if e.generation != c.owner.generation || m.GetTo() != c.owner.member {
+	if e.generation != c.owner.generation || m.GetTo() != c.owner.member || h.halted.Load() {
 		return
 	}
 	if c.replica == nil {
-		if kind := m.GetType(); kind != pb.MsgHeartbeat && kind != pb.MsgApp && kind != pb.MsgSnap {
+		// Either a leader has made this agent a member, or it has been one, and its vote may still be needed.
+		if kind := m.GetType(); kind != pb.MsgHeartbeat && kind != pb.MsgApp && kind != pb.MsgSnap && c.ownVote().Erased.Index == 0 {
 			return
 		}
-		h.must(c.start(shard.Saved{}, false)) // a leader has made this agent a member
+		h.must(c.start(shard.Saved{}, false))
 	}
 	bytes := 0
 	for _, entry := range m.GetEntries() {
@@ -93,8 +98,8 @@ func (c *shardCopy) receive(e envelope) {
 	}
 	switch err := c.touch().Receive(h.now, m); {
 	case errors.Is(err, shard.ErrRolledBack):
-		c.close()
-		c.owner.member = 0 // so that nothing more is taken in
+		h.halted.Store(true) // the other shards are on the same disk
+		h.closeCopies()
 		h.config.RolledBack()
 	case err != nil:
 		h.config.Log.Debug("dropped a message between holders", "shard", c.shard, "error", err)

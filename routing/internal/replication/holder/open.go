@@ -23,7 +23,7 @@ func (h *Holder) open(s store.Shard, generation Generation) (err error) {
 	if old := h.copies[s]; old != nil {
 		old.close()
 	}
-	c := &shardCopy{holder: h, shard: s, owner: owner{h.config.Self.ID, generation.Number}}
+	c := &shardCopy{holder: h, shard: s, owner: owner{h.config.Self.ID, generation}}
 	h.copies[s], h.changed = c, true
 	reader := h.store.NewReader()
 	defer reader.Close()
@@ -41,7 +41,7 @@ func (h *Holder) open(s store.Shard, generation Generation) (err error) {
 	switch {
 	case isNew && generation.Seed == c.owner.member:
 		log, err = nil, c.seed(reader)
-	case isNew && generation.Number == 0 && slices.Contains(founders, h.config.Self):
+	case c.vote.member == 0 && c.state.member == 0 && generation.Number == 0 && slices.Contains(founders, h.config.Self):
 		log, err = nil, c.begin(shard.Founding(founders))
 	}
 	if c.account(); err != nil || c.isStale() {
@@ -63,14 +63,20 @@ func readLog(reader *store.Reader, s store.Shard, after uint64) (log []shard.Ent
 // start runs the copy as a member of its shard.
 func (c *shardCopy) start(saved shard.Saved, founded bool) (err error) {
 	h := c.holder
-	if c.vote.owner == c.owner {
-		saved.Vote = c.vote.Vote
-	}
+	saved.Vote = c.ownVote()
 	c.replica, err = shard.New(h.now, shard.Config{
 		ID: c.owner.member, Host: c, Saved: saved, Founded: founded,
 		Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())), Logger: raftLogger{h.config.Log.With("shard", c.shard)},
 	})
 	return err
+}
+
+// ownVote returns what this member remembers of elections, which is nothing if the record is another owner's.
+func (c *shardCopy) ownVote() shard.Vote {
+	if c.vote.owner != c.owner {
+		return shard.Vote{}
+	}
+	return c.vote.Vote
 }
 
 // begin makes the records that are there this member's own, with a new state and an empty log.
@@ -84,7 +90,7 @@ func (c *shardCopy) begin(state shard.State) error {
 	}
 	c.state.owner, c.state.State = c.owner, state
 	c.writeState(b)
-	return c.holder.store.Write(b) // the first vote's sync covers it
+	return c.holder.store.Write(b) // Start syncs it, and for a seed the first vote does
 }
 
 // seed begins a generation from a stale copy, with this member alone. All of the
@@ -95,7 +101,7 @@ func (c *shardCopy) seed(reader *store.Reader) error {
 	b := st.NewBatch()
 	err := reader.LogEntries(c.shard, c.state.Applied.Index+1, math.MaxUint64, func(e store.LogEntry) {
 		if failure == nil && e.Kind == uint64(pb.EntryNormal) && len(e.Data) > 0 {
-			c.state.last, failure = addProposal(b, e.Data)
+			c.state.last, failure = addProposal(b, c.shard, e.Data)
 		}
 		if c.state.Applied = (shard.Position{Index: e.Index, Term: e.Term}); failure == nil && b.Len() > seedBytes {
 			c.writeState(b)
@@ -119,17 +125,17 @@ func (c *shardCopy) seed(reader *store.Reader) error {
 func (c *shardCopy) erase(vote shard.Vote) {
 	h, b := c.holder, c.holder.store.NewBatch()
 	b.EraseShard(c.shard)
-	b.SetShardVote(c.shard, encodeNumbers((&voteRecord{c.owner, vote}).fields()))
+	b.SetShardVote(c.shard, voteRecord{c.owner, vote}.encode())
 	h.config.Log.Debug("erased a copy that other agents hold now", "shard", c.shard)
 	h.must(h.sync(b))
-	h.must(h.open(c.shard, Generation{Number: c.owner.generation}))
+	h.must(h.open(c.shard, c.owner.generation))
 }
 
 // SetGenerations carries out a recovery: the copies of shards that have a new generation become stale, or its seed.
 func (h *Holder) SetGenerations(generations [store.Shards]Generation) {
 	h.call(func() {
 		for s, c := range h.copies {
-			if generations[s].Number != c.owner.generation {
+			if generations[s] != c.owner.generation && !h.halted.Load() {
 				c.close()
 				h.must(h.sync(nil))
 				h.must(h.open(c.shard, generations[s]))

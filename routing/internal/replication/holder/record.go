@@ -15,7 +15,14 @@ import (
 
 // owner is the member and the generation under which a record was written. A
 // record of another owner's is stale: only a recovery may use it.
-type owner struct{ member, generation uint64 }
+type owner struct {
+	member     uint64
+	generation Generation
+}
+
+func (o *owner) fields(more ...*uint64) []*uint64 {
+	return append([]*uint64{&o.member, &o.generation.Number, &o.generation.Seed}, more...)
+}
 
 // voteRecord is the value of Batch.SetShardVote.
 type voteRecord struct {
@@ -24,7 +31,15 @@ type voteRecord struct {
 }
 
 func (v *voteRecord) fields() []*uint64 {
-	return []*uint64{&v.member, &v.generation, &v.Term, &v.For, &v.Commit, &v.Erased}
+	return v.owner.fields(&v.Term, &v.For, &v.Commit, &v.Erased.Index, &v.Erased.Term)
+}
+
+func (v voteRecord) encode() []byte { return encodeNumbers(v.fields()) }
+
+// parseVote returns the zero record for an empty value.
+func parseVote(value []byte) (v voteRecord, ok bool) {
+	rest, ok := decodeNumbers(value, v.fields())
+	return v, len(value) == 0 || ok && len(rest) == 0
 }
 
 // stateRecord is the value of Batch.SetShardState: its numbers, and then its members as JSON.
@@ -42,8 +57,20 @@ func (s *stateRecord) encode(members []byte) []byte {
 	return append(encodeNumbers(s.fields(&clock, &bytes, &offset)), members...)
 }
 
-func (s *stateRecord) fields(more ...*uint64) []*uint64 {
-	return append([]*uint64{&s.member, &s.generation, &s.Applied.Index, &s.Applied.Term, &s.Truncated.Index, &s.Truncated.Term}, more...)
+func (s *stateRecord) fields(clock, bytes, offset *uint64) []*uint64 {
+	return s.owner.fields(&s.Applied.Index, &s.Applied.Term, &s.Truncated.Index, &s.Truncated.Term, clock, bytes, offset)
+}
+
+// parseState returns the zero record for an empty value.
+func parseState(value []byte) (s stateRecord, ok bool) {
+	if len(value) == 0 {
+		return s, true
+	}
+	var clock, bytes, offset uint64
+	members, ok := decodeNumbers(value, s.fields(&clock, &bytes, &offset))
+	s.last, s.offset = header{mailbox.Time(clock), int64(bytes)}, mailbox.Time(offset)
+	return s, ok && json.Unmarshal(members, &s.Members) == nil && shard.CheckMembers(s.Members) == nil &&
+		s.Truncated.Index > 0 && s.Truncated.Index <= s.Applied.Index
 }
 
 func encodeMembers(members []shard.Member) []byte {
@@ -76,15 +103,13 @@ func readRecords(reader *store.Reader, s store.Shard) (vote voteRecord, state st
 	if err != nil {
 		return vote, state, err
 	}
-	if _, ok := decodeNumbers(voteValue, vote.fields()); len(voteValue) > 0 && !ok {
+	vote, ok := parseVote(voteValue)
+	if !ok {
 		return vote, state, fmt.Errorf("%w: the vote of shard %d is malformed", store.ErrDamaged, s)
 	}
-	var clock, bytes, offset uint64
-	members, ok := decodeNumbers(stateValue, state.fields(&clock, &bytes, &offset))
-	if len(stateValue) > 0 && (!ok || json.Unmarshal(members, &state.Members) != nil) {
+	if state, ok = parseState(stateValue); !ok {
 		return vote, state, fmt.Errorf("%w: the state of shard %d is malformed", store.ErrDamaged, s)
 	}
-	state.last, state.offset = header{mailbox.Time(clock), int64(bytes)}, mailbox.Time(offset)
 	return vote, state, nil
 }
 
@@ -104,10 +129,10 @@ func (h header) put(proposal []byte) {
 }
 
 // addProposal adds a proposal's records to a batch, and returns its header.
-func addProposal(b *store.Batch, proposal []byte) (header, error) {
+func addProposal(b *store.Batch, s store.Shard, proposal []byte) (header, error) {
 	if len(proposal) < headerLen {
 		return header{}, fmt.Errorf("%w: an entry of a shard's log is cut short", store.ErrDamaged)
 	}
 	h := header{mailbox.Time(binary.BigEndian.Uint64(proposal)), int64(binary.BigEndian.Uint64(proposal[8:]))}
-	return h, b.AddEncoded(proposal[headerLen:])
+	return h, b.AddEncoded(s, proposal[headerLen:])
 }

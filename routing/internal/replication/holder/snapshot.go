@@ -2,6 +2,7 @@ package holder
 
 import (
 	"cmp"
+	"context"
 	"encoding/binary"
 	"errors"
 	"net"
@@ -26,9 +27,10 @@ const (
 type snapshots struct {
 	sending int // belongs to the holder's goroutine
 
+	stopped context.Context
+	cancel  context.CancelFunc
+	// mu orders the start of a transfer and stop.
 	mu      sync.Mutex
-	links   map[*link.Conn]bool
-	stopped bool
 	running sync.WaitGroup
 }
 
@@ -36,30 +38,44 @@ type snapshots struct {
 func (s *snapshots) use(conn *link.Conn, transfer func() error) error {
 	defer conn.Close()
 	s.mu.Lock()
-	if s.stopped {
+	if s.stopped.Err() != nil {
 		s.mu.Unlock()
 		return net.ErrClosed
 	}
-	if s.links == nil {
-		s.links = map[*link.Conn]bool{}
-	}
-	s.links[conn] = true
 	s.running.Add(1)
 	s.mu.Unlock()
 	defer s.running.Done()
-	err := transfer()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.links, conn)
-	return err
+	defer context.AfterFunc(s.stopped, conn.Close)()
+	return transfer()
+}
+
+// dial is Peers.DialSnapshot, but does not wait for it beyond a stop. A dial
+// includes a handshake, which may need a lock that the holder's closer has.
+func (s *snapshots) dial(peers Peers, to uint64) (*link.Conn, error) {
+	var conn *link.Conn
+	dialled := make(chan error)
+	go func() {
+		var err error
+		conn, err = peers.DialSnapshot(to)
+		select {
+		case dialled <- err:
+		case <-s.stopped.Done():
+			if err == nil {
+				conn.Close()
+			}
+		}
+	}()
+	select {
+	case err := <-dialled:
+		return conn, err
+	case <-s.stopped.Done():
+		return nil, net.ErrClosed
+	}
 }
 
 func (s *snapshots) stop() {
 	s.mu.Lock()
-	s.stopped = true
-	for conn := range s.links {
-		conn.Close()
-	}
+	s.cancel()
 	s.mu.Unlock()
 	s.running.Wait()
 }
@@ -75,7 +91,9 @@ type snapshotStart struct {
 // snapshotOutcome is the receiver's answer. Error is empty if it has taken the snapshot in.
 type snapshotOutcome struct{ Error string }
 
-func (c *shardCopy) CanSendSnapshot() bool { return c.holder.snapshots.sending < maxSnapshots }
+func (c *shardCopy) CanSendSnapshot() bool {
+	return c.holder.snapshots.sending < maxSnapshots && !c.holder.halted.Load()
+}
 
 func (c *shardCopy) SendSnapshot(m *pb.Message) {
 	h, to := c.holder, m.GetTo()
@@ -92,11 +110,11 @@ func (c *shardCopy) SendSnapshot(m *pb.Message) {
 		return
 	}
 	h.snapshots.sending++
-	start := &snapshotStart{c.appendEnvelope(nil, m), c.clock(), c.state.last.clock, c.state.last.bytes}
+	start := &snapshotStart{c.envelopeOf(m).append(nil), c.clock(), c.state.last.clock, c.state.last.bytes}
 	reader := h.store.NewReader() // here, where nothing is applied meanwhile
 	h.snapshots.running.Go(func() {
 		defer reader.Close()
-		conn, err := h.config.Peers.DialSnapshot(to)
+		conn, err := h.snapshots.dial(h.config.Peers, to)
 		if err == nil {
 			err = h.snapshots.use(conn, func() error { return h.sendSnapshot(conn, c.shard, start, reader) })
 		}
@@ -248,7 +266,9 @@ func (h *Holder) readRecords(conn *link.Conn, records *store.Snapshot) error {
 func (c *shardCopy) InstallSnapshot(shard.State) {
 	h := c.holder
 	h.commit()
-	h.must(c.incoming.records.Install())
+	if h.must(c.incoming.records.Install()); h.halted.Load() {
+		return
+	}
 	h.config.Counters.Synced.Store(h.store.Commits())
 	c.state, h.changed = c.incoming.state, true
 	c.account()

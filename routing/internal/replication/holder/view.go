@@ -11,8 +11,9 @@ import (
 
 // View describes one agent's copy of a shard. Agents send these to each other.
 type View struct {
-	Shard      store.Shard
-	Generation uint64
+	Shard store.Shard
+	// Generation and Seed are the copy's Generation.
+	Generation, Seed uint64
 	// Stale is set for a copy that is no member's. Only a recovery can use it.
 	Stale  bool
 	Status shard.Status
@@ -29,7 +30,7 @@ func (h *Holder) Views() []View { return *h.views.Load() }
 func (h *Holder) publish() {
 	views := make([]View, 0, store.Shards)
 	for _, c := range h.copies {
-		view := View{Shard: c.shard, Generation: c.state.generation, Stale: c.isStale()}
+		view := View{Shard: c.shard, Generation: c.state.generation.Number, Seed: c.state.generation.Seed, Stale: c.isStale()}
 		if c.state.Applied.Index == 0 {
 			continue
 		}
@@ -67,10 +68,10 @@ func (h *Holder) Learn(views []View, theirClock mailbox.Time) {
 	now, _ := h.store.Now()
 	h.post(func() {
 		for _, view := range views {
-			if view.Shard >= store.Shards || !view.Status.Leading {
+			if view.Shard >= store.Shards || !view.Status.Leading || h.halted.Load() {
 				continue
 			}
-			if c := h.copies[view.Shard]; view.Generation == c.owner.generation && c.log == nil && c.state.Applied.Index > 0 {
+			if c := h.copies[view.Shard]; c.owner.generation == (Generation{view.Generation, view.Seed}) && c.log == nil && c.state.Applied.Index > 0 {
 				c.follow(view.Status, theirClock+view.Offset-now)
 			}
 		}
@@ -82,17 +83,17 @@ const savedDrift = time.Second
 
 func (c *shardCopy) follow(leader shard.Status, offset mailbox.Time) {
 	if c.isStale() {
-		if !slices.ContainsFunc(leader.Members, func(m shard.Member) bool { return m.Name == c.holder.config.Self.Name }) && c.replica == nil {
+		if !slices.ContainsFunc(leader.Members, func(m shard.Member) bool { return m.Name == c.holder.config.Self.Name }) {
 			c.erase(c.ownVote())
 		}
-		return
-	}
-	if c.replica == nil || leader.Term < c.vote.Term {
 		return
 	}
 	c.replica.Flush(c.holder.now) // so that its log is complete
 	if vote, obsolete := c.replica.Obsolete(leader); obsolete {
 		c.erase(vote)
+		return
+	}
+	if leader.Term < c.vote.Term || c.holder.halted.Load() {
 		return
 	}
 	drift := time.Duration(offset - c.state.offset).Abs()
@@ -101,11 +102,4 @@ func (c *shardCopy) follow(leader shard.Status, offset mailbox.Time) {
 		c.writeState(b)
 		c.holder.must(c.holder.store.Write(b))
 	}
-}
-
-func (c *shardCopy) ownVote() shard.Vote {
-	if c.vote.owner != c.owner {
-		return shard.Vote{}
-	}
-	return c.vote.Vote
 }
