@@ -1,7 +1,7 @@
 // Package link is a connection between two agents that carries frames: a 4-byte
 // length, a kind, and that many bytes. Sending never blocks, frames that gather
-// during one write share the next, and a link that falls silent is closed. It
-// imports nothing else of Lyra's.
+// during one write share the next, and a link that falls silent or is no longer
+// read is closed. Of Lyra's packages it imports only mailbox/codec.
 package link
 
 import (
@@ -12,8 +12,6 @@ import (
 	"net"
 	"sync"
 	"time"
-
-	"github.com/vmihailenco/msgpack/v5"
 )
 
 // Kind says what a frame holds. The numbers never change, and a frame of an unknown kind is skipped.
@@ -44,6 +42,10 @@ const (
 	pingEvery = time.Second
 	// silenceLimit is how long a link may deliver nothing, pings included, before it counts as broken.
 	silenceLimit = 5 * time.Second
+	// stallLimit is how long the other end may take to read stallBytes. Its pings
+	// go on while its reader is stuck, and all that is sent would pile up here.
+	stallLimit = 30 * time.Second
+	stallBytes = 1 << 20
 	// bufferBytes is the size of the read buffer.
 	bufferBytes = 64 << 10
 	// trustedLen is the longest frame for which memory is taken before its bytes arrive.
@@ -65,27 +67,43 @@ type Conn struct {
 
 // New takes over a connection.
 func New(raw net.Conn) *Conn {
-	c := &Conn{raw: raw, reader: bufio.NewReaderSize(&watchedReader{Conn: raw}, bufferBytes), wake: make(chan struct{}, 1)}
+	watched := &watchedConn{Conn: raw}
+	c := &Conn{raw: watched, reader: bufio.NewReaderSize(watched, bufferBytes), wake: make(chan struct{}, 1)}
 	c.written.L = &c.mu
 	go c.writeLoop()
 	return c
 }
 
-// watchedReader fails after silenceLimit without a byte. It moves the deadline
-// only now and then, since that costs more than a small read.
-type watchedReader struct {
+// watchedConn fails a read after silenceLimit, and a write after stallLimit. It moves
+// the deadlines only now and then, since that costs more than a small read or write.
+type watchedConn struct {
 	net.Conn
-	movedAt time.Time
+	readAt, writtenAt time.Time
 }
 
-func (r *watchedReader) Read(p []byte) (int, error) {
-	if now := time.Now(); now.Sub(r.movedAt) > pingEvery/2 {
-		r.movedAt = now
-		if err := r.SetReadDeadline(now.Add(silenceLimit)); err != nil {
+func (w *watchedConn) Read(p []byte) (int, error) {
+	if now := time.Now(); now.Sub(w.readAt) > pingEvery/2 {
+		w.readAt = now
+		if err := w.SetReadDeadline(now.Add(silenceLimit)); err != nil {
 			return 0, err
 		}
 	}
-	return r.Conn.Read(p)
+	return w.Conn.Read(p)
+}
+
+func (w *watchedConn) Write(p []byte) (written int, err error) {
+	for written < len(p) && err == nil {
+		if now := time.Now(); now.Sub(w.writtenAt) > pingEvery/2 {
+			w.writtenAt = now
+			if err := w.SetWriteDeadline(now.Add(stallLimit)); err != nil {
+				return written, err
+			}
+		}
+		var n int
+		n, err = w.Conn.Write(p[written:min(len(p), written+stallBytes)])
+		written += n
+	}
+	return written, err
 }
 
 // Read returns the next frame, whose payload is the caller's to keep.
@@ -137,29 +155,6 @@ func (c *Conn) Flush() {
 func (c *Conn) Send(kind Kind, payload []byte) {
 	c.Queue(kind, func(b []byte) []byte { return append(b, payload...) })
 	c.Flush()
-}
-
-// SendValue sends plain data as MessagePack.
-func SendValue[T any](c *Conn, kind Kind, value *T) {
-	payload, err := msgpack.Marshal(value)
-	if err != nil {
-		panic(err) // plain data cannot fail
-	}
-	c.Send(kind, payload)
-}
-
-// ReadValue reads what SendValue sent, and skips frames of other kinds.
-func ReadValue[T any](c *Conn, want Kind) (*T, error) {
-	for {
-		kind, payload, err := c.Read()
-		if err != nil {
-			return nil, err
-		}
-		if kind == want {
-			value := new(T)
-			return value, msgpack.Unmarshal(payload, value)
-		}
-	}
 }
 
 // Backlog is the number of bytes that wait to be written.
