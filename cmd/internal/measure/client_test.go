@@ -25,13 +25,13 @@ func BenchmarkClientPut(b *testing.B) {
 	}
 	for _, l := range []load{single, pipelined} {
 		b.Run(l.name, func(b *testing.B) {
-			compare(b, "puts/s", []string{lyraLine.name, lyraNative.name}, func(i int) float64 {
+			compare(b, []string{lyraLine.name, lyraNative.name}, []string{"puts/s"}, func(i int) []float64 {
 				if i == 0 {
-					return line(l)
+					return []float64{line(l)}
 				}
 				port, _, stop := lyraNative.start(b)
 				defer stop()
-				return clientPuts(b, port, single.window, eachTurn/2)
+				return []float64{clientPuts(b, port, single.window, eachTurn/2)}
 			})
 		})
 	}

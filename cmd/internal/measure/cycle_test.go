@@ -1,6 +1,7 @@
 package measure
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -15,38 +16,54 @@ const (
 
 func median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
 
-// compare runs the contestants in turns, so that a change in the machine's mood
-// touches all. It reports the median of each one's figures, and of its ratios to the first.
-func compare(b *testing.B, unit string, names []string, measure func(i int) float64) {
-	figures, ratios := make([][]float64, len(names)), make([][]float64, len(names))
+// compare runs the contestants in turns, so that a drift in the machine's speed
+// touches all. measure returns a figure for each unit. compare reports the median
+// of each contestant's figures, and of its ratios to the first contestant's.
+func compare(b *testing.B, names, units []string, measure func(i int) []float64) {
+	results := make([][rounds][]float64, len(names))
 	for round := range rounds {
 		for i := range names {
-			figures[i] = append(figures[i], measure(i))
-			ratios[i] = append(ratios[i], figures[i][round]/figures[0][round])
+			results[i][round] = measure(i)
 		}
 	}
 	b.ReportMetric(0, "ns/op")
 	for i, name := range names {
-		b.Logf("%-12s %9.0f %s  %5.2f x %s (%.2f to %.2f)",
-			name, median(figures[i]), unit, median(ratios[i]), names[0], slices.Min(ratios[i]), slices.Max(ratios[i]))
+		line := fmt.Sprintf("%-11s", name)
+		for u, unit := range units {
+			var figures, ratios []float64
+			for round, result := range results[i] {
+				figures, ratios = append(figures, result[u]), append(ratios, result[u]/results[0][round][u])
+			}
+			line += fmt.Sprintf(" %9.0f %s, %5.2f x %s (%.2f to %.2f);",
+				median(figures), unit, median(ratios), names[0], slices.Min(ratios), slices.Max(ratios))
+		}
+		b.Log(line)
 	}
 }
 
-// BenchmarkCycle races Lyra against the brokers that are on the PATH.
+// BenchmarkCycle races Lyra against the brokers that are installed.
 func BenchmarkCycle(b *testing.B) {
+	race(b, 1, redis, beanstalkd, nats, rabbitMQ, lyraLine, lyraHTTP, lyraSQS)
+}
+
+// BenchmarkThreeCopies is BenchmarkCycle for a queue on three servers, with the clients spread over them.
+func BenchmarkThreeCopies(b *testing.B) { race(b, 3, rabbitMQ, lyraLine) }
+
+func race(b *testing.B, copies int, contestants ...driver) {
 	for _, l := range []load{one, many, pipelined} {
 		b.Run(l.name, func(b *testing.B) {
 			var drivers []driver
 			var names []string
-			for _, d := range []driver{redis, beanstalkd, nats, lyraLine, lyraHTTP} {
-				if d.installed() && (d.name != lyraHTTP.name || l.window == 1) {
+			for _, d := range contestants {
+				if d.installed() && (d.name != lyraSQS.name || l.window == 1) {
 					drivers, names = append(drivers, d), append(names, d.name)
 				}
 			}
-			compare(b, "cycles/s", names, func(i int) float64 {
-				port, _, stop := drivers[i].start(b)
+			compare(b, names, []string{"cycles/s", "µs at p99"}, func(i int) []float64 {
+				ports, stop := drivers[i].startCopies(b, copies)
 				defer stop()
-				return l.cycles(b, port, drivers[i], eachTurn, endless)
+				rate, p99 := l.timedCycles(b, ports, drivers[i], eachTurn)
+				return []float64{rate, float64(p99.Microseconds())}
 			})
 		})
 	}
@@ -61,13 +78,13 @@ func BenchmarkRemotePut(b *testing.B) {
 			lyraLine.createOn(b, agents[0].LinePort)
 			agents[0].Want(200, "POST", "/mailbox/marker", "") // known only after the binding
 			agenttest.Converge(agents...)
-			compare(b, "puts/s", []string{"local", "remote"}, func(i int) float64 {
+			compare(b, []string{"local", "remote"}, []string{"puts/s"}, func(i int) []float64 {
 				rate := l.puts(b, agents[i].LinePort, lyraLine, eachTurn/2, endless)
 				if held := agents[0].Stats("jobs").Ready; float64(held) < rate {
 					b.Fatalf("only %d messages arrived", held)
 				}
 				agents[0].Want(200, "POST", "/mailbox/jobs/purge", "")
-				return rate
+				return []float64{rate}
 			})
 		})
 	}

@@ -6,12 +6,13 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"net"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
 )
@@ -29,13 +30,14 @@ var noise = sync.OnceValue(func() (text []byte) {
 })
 
 // wire is a raw connection. Every broker is driven through one, so that the
-// client costs about the same for each. After an error all its reads are empty.
+// client costs about the same for each. After an error its reads give nothing, or zeros.
 type wire struct {
 	net.Conn
 	number int
 	in     *bufio.Reader
 	out    []byte
-	sent   int // bodies
+	sent   int    // bodies
+	block  []byte // what read returned last
 	err    error
 }
 
@@ -58,12 +60,30 @@ func (w *wire) body() []byte {
 
 func (w *wire) printf(format string, args ...any) { w.out = fmt.Appendf(w.out, format, args...) }
 
-// line sends what has been printed if it would otherwise have to wait, and reads a line.
-func (w *wire) line() []byte {
+// flushBeforeWait sends what has been printed, if a read would otherwise have to wait.
+func (w *wire) flushBeforeWait() {
 	if len(w.out) > 0 && w.in.Buffered() == 0 && w.err == nil {
 		_, w.err = w.Write(w.out)
 		w.out = w.out[:0]
 	}
+}
+
+// read returns the next n bytes, which are valid until the next read.
+func (w *wire) read(n int) []byte {
+	w.flushBeforeWait()
+	w.block = slices.Grow(w.block[:0], n)[:n]
+	if w.err == nil {
+		_, w.err = io.ReadFull(w.in, w.block)
+	}
+	if w.err != nil {
+		clear(w.block)
+	}
+	return w.block
+}
+
+// line returns the next line without its end.
+func (w *wire) line() []byte {
+	w.flushBeforeWait()
 	if w.err != nil {
 		return nil
 	}
@@ -97,63 +117,4 @@ func (w *wire) check(b *testing.B) {
 	if w.err != nil && !errors.Is(w.err, net.ErrClosed) {
 		b.Error(w.err)
 	}
-}
-
-// load is so many producers, each with so many puts in flight, and as many consumers.
-type load struct {
-	name            string
-	clients, window int
-}
-
-var (
-	one       = load{"one", 1, 1}
-	many      = load{"many", 32, 1}
-	pipelined = load{"pipelined", 4, 256}
-)
-
-// run gives each step a goroutine for each client, and returns how many things
-// a second the steps reported done. It stops after a time or at a count.
-func (l load) run(b *testing.B, port int, d driver, limit time.Duration, count int, steps ...func(*wire, int) int) float64 {
-	noise()
-	var connections []*wire
-	for range l.clients * len(steps) {
-		connections = append(connections, d.connect(b, port))
-	}
-	var done atomic.Int64
-	var clients sync.WaitGroup
-	enough, start := make(chan struct{}), time.Now()
-	finish := sync.OnceFunc(func() { close(enough) })
-	for i, w := range connections {
-		clients.Go(func() {
-			defer finish()
-			for w.err == nil && done.Load() < int64(count) {
-				if n := steps[i%len(steps)](w, l.window); w.err == nil {
-					done.Add(int64(n))
-				}
-			}
-			w.check(b)
-		})
-	}
-	select {
-	case <-enough:
-	case <-time.After(limit):
-	}
-	rate := float64(done.Load()) / time.Since(start).Seconds()
-	for _, w := range connections {
-		_ = w.Close()
-	}
-	clients.Wait()
-	return rate
-}
-
-const endless = 1 << 40
-
-// cycles is the rate of confirmed put, leased take and confirmed ack.
-func (l load) cycles(b *testing.B, port int, d driver, limit time.Duration, count int) float64 {
-	return l.run(b, port, d, limit, count, func(w *wire, n int) int { d.put(w, n); return 0 }, d.work)
-}
-
-// puts is the rate of confirmed puts alone.
-func (l load) puts(b *testing.B, port int, d driver, limit time.Duration, count int) float64 {
-	return l.run(b, port, d, limit, count, func(w *wire, n int) int { d.put(w, n); return n })
 }
