@@ -2,6 +2,7 @@ package store
 
 import (
 	"archive/tar"
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -40,7 +41,10 @@ func (b *Backup) checkpoint() error {
 	s, fsys := b.store, b.store.opts.FS
 	copied := &Store{opts: Options{Dir: s.path(checkpointDir), FS: fsys, Log: s.opts.Log}}
 	confirmed := s.committer.number.Load()
-	if err := s.db.Checkpoint(copied.path(dbDir), pebble.WithFlushedWAL()); err != nil {
+	s.ingesting.Lock()
+	err := s.db.Checkpoint(copied.path(dbDir), pebble.WithFlushedWAL())
+	s.ingesting.Unlock()
+	if err != nil {
 		return err
 	}
 	names, err := fsys.List(copied.path(dbDir))
@@ -68,6 +72,15 @@ func (b *Backup) checkpoint() error {
 		b.files = append(b.files, &tar.Header{Name: name, Size: info.Size(), Mode: 0o600, Format: tar.FormatGNU})
 	}
 	return nil
+}
+
+// ingest adds tables to the database, but not during a checkpoint. That lists the
+// tables first and copies the log later, so it would have the writes that follow
+// the new tables, without the tables.
+func (s *Store) ingest(paths []string) error {
+	s.ingesting.Lock()
+	defer s.ingesting.Unlock()
+	return s.db.Ingest(context.Background(), paths)
 }
 
 // replaceDamagedLog writes what the logs hold to tables, while memory still has it.

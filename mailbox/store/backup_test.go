@@ -7,8 +7,10 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -145,5 +147,45 @@ func TestDamageBetweenARestoreAndTheFirstStartIsReported(t *testing.T) {
 		must(t, Restore(bytes.NewReader(file), opts))
 		flip(t, filepath.Join(opts.Dir, dbDir, pattern), offset)
 		wantDamage(t, opts)
+	}
+}
+
+// A checkpoint lists the tables first, and copies the log later.
+func TestABackupHasNoWriteWithoutTheSnapshotBeforeIt(t *testing.T) {
+	const shard Shard = 0
+	overtake := func() {}
+	s := open(t, Options{FS: errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if op.Kind == errorfs.OpMkdirAll && strings.Contains(op.Path, checkpointDir) {
+			overtake()
+		}
+		return nil
+	}))})
+	snapshot := s.NewSnapshot(shard)
+	defer snapshot.Close()
+	must(t, snapshot.Add(append(mailboxKey(nil, shard.Number(), rowKind), "before"...), make([]byte, smallSnapshot)))
+	must(t, snapshot.Finish([]byte("state")))
+	installed := make(chan error, 1)
+	overtake = sync.OnceFunc(func() {
+		go func() {
+			b := s.NewBatch()
+			b.SetMailboxRow(shard.Number(), "after", []byte("x"))
+			installed <- errors.Join(snapshot.Install(), s.Sync(b))
+		}()
+		select {
+		case err := <-installed:
+			installed <- err
+		case <-time.After(300 * time.Millisecond): // It waits for the checkpoint, as it should.
+		}
+	})
+	file, opts := backupOf(t, s), Options{Dir: t.TempDir()}
+	must(t, <-installed)
+
+	must(t, Restore(bytes.NewReader(file), opts))
+	reader := open(t, opts).NewReader()
+	defer reader.Close()
+	var rows []string
+	must(t, reader.MailboxRows(shard.Number(), "", func(key string) error { rows = append(rows, key); return nil }))
+	if len(rows) > 0 {
+		t.Errorf("the backup has the rows %q, and began before both", rows)
 	}
 }

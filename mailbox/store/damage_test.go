@@ -102,14 +102,9 @@ func TestRemovingTheSyncMarkerAcceptsALoss(t *testing.T) {
 
 func TestCommitsThatAreMissingFromAnOlderLogAreReported(t *testing.T) {
 	for name, harm := range map[string]func(path string) error{
-		"missing": os.Remove,
-		"empty":   func(path string) error { return os.Truncate(path, 0) },
-		"a flip that looks like its end": func(path string) error {
-			data, _ := os.ReadFile(path)
-			second := 11 + int(binary.LittleEndian.Uint16(data[4:]))
-			data[second+7] ^= 1 // makes the log's number, 2, the next one
-			return os.WriteFile(path, data, 0o600)
-		},
+		"missing":                        os.Remove,
+		"empty":                          func(path string) error { return os.Truncate(path, 0) },
+		"a flip that looks like its end": endLogAfterFirstRecord,
 	} {
 		t.Run(name, func(t *testing.T) {
 			opts := Options{Dir: t.TempDir()}
@@ -176,4 +171,29 @@ func TestAPowerCutDuringAStartOrAFlushIsNoDamage(t *testing.T) {
 		}
 		must(t, s.Close())
 	}
+}
+
+func TestUnsyncedWritesThatAreMissingFromAnOlderLogAreReported(t *testing.T) {
+	opts := Options{Dir: t.TempDir()}
+	s, err := Open(opts)
+	must(t, err)
+	for seq := range uint64(4) { // over the first memtable, and too little for a flush
+		b, m := s.NewBatch(), &mailbox.Message{Body: make([]byte, 100_000)}
+		b.Put(Shard(0).Number()+1, mailbox.Stored{Seq: seq + 1, Size: uint32(m.Size())}, m)
+		must(t, s.Write(b))
+	}
+	must(t, s.Close())
+	if report, err := Check(opts); err != nil || len(report.Damage) > 0 {
+		t.Fatalf("before the flip: %+v, %v", report, err)
+	}
+	must(t, endLogAfterFirstRecord(filepath.Join(opts.Dir, dbDir, "000002.log")))
+	wantDamage(t, opts)
+}
+
+// endLogAfterFirstRecord flips the bit that makes the log's number, 2, the next one.
+func endLogAfterFirstRecord(path string) error {
+	data, _ := os.ReadFile(path)
+	second := 11 + int(binary.LittleEndian.Uint16(data[4:]))
+	data[second+7] ^= 1
+	return os.WriteFile(path, data, 0o600)
 }

@@ -47,6 +47,7 @@ import (
 //	ya                  a spare copy of the agent, for a salvage
 //	ye seq              an era: its tag (see eras.go)
 //	yr                  a random text that each restore or salvage replaces
+//	yw                  the number of the last batch written without a sync
 //	z                   the last commit: its number, agent time, wall time
 //
 // Mailbox numbers from 1<<39 up are replicated, and divided among the shards. Under

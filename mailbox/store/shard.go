@@ -188,7 +188,7 @@ func (p *parser) field() []byte {
 // Write makes a batch visible at once, and durable with the next commit. It is
 // for what a shard's log has made durable already.
 func (s *Store) Write(b *Batch) error {
-	if err := s.db.Apply(b.writes, pebble.NoSync); err != nil {
+	if err := s.applyUnsynced(b); err != nil {
 		return err
 	}
 	b.release()

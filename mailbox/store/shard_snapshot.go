@@ -2,7 +2,6 @@ package store
 
 import (
 	"bytes"
-	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -149,7 +148,7 @@ func (s *Snapshot) Install() error {
 	if err := s.store.Sync(b); err != nil {
 		return err
 	}
-	if err := s.store.db.Ingest(context.Background(), s.tables); err != nil {
+	if err := s.store.ingest(s.tables); err != nil {
 		return describe(err)
 	}
 	s.tables = nil // Pebble has taken them

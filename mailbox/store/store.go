@@ -65,7 +65,9 @@ type Store struct {
 	committer  committer
 	floor      diskFloor
 	sweeper    sweeper
+	unsynced   unsyncedWrites
 	backingUp  sync.Mutex
+	ingesting  sync.Mutex // held for an ingest, and against one
 	failOnce   sync.Once
 }
 
@@ -101,6 +103,9 @@ func (s *Store) open() (err error) {
 		return err
 	}
 	if s.lastNumber, err = get(s.db, lastNumberKey, parseNumber); err != nil {
+		return err
+	}
+	if s.unsynced.last, err = get(s.db, unsyncedKey, parseNumber); err != nil {
 		return err
 	}
 	if s.restores, err = get(s.db, restoreKey, func(value []byte) (string, error) { return string(value), nil }); err != nil {

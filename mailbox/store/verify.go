@@ -9,9 +9,13 @@ import (
 	"github.com/cockroachdb/pebble/v2/wal"
 )
 
+// batchNumbers is a number from each of the two series of batches: the commits, and
+// those written without a sync.
+type batchNumbers struct{ commit, unsynced uint64 }
+
 // verifyCommits checks that a database, opened read-only, has every commit up to
-// confirmed, and no gap. Its last commit alone does not show that: Pebble goes
-// on to the next log if one is missing, or if a flipped bit looks like its end.
+// confirmed, and no gap in either series. Its last commit alone does not show that: Pebble
+// goes on to the next log if one is missing, or if a flipped bit looks like its end.
 func (s *Store) verifyCommits(db *pebble.DB, confirmed uint64) error {
 	reached, err := lastFlushed(db)
 	if err != nil {
@@ -21,28 +25,41 @@ func (s *Store) verifyCommits(db *pebble.DB, confirmed uint64) error {
 	for i := 0; err == nil && i < len(logs); i++ {
 		reached, err = followLog(logs[i], reached)
 	}
-	if err == nil && reached < confirmed {
-		err = damaged("the log ends at commit %d, but commit %d was confirmed", reached, confirmed)
+	if err == nil && reached.commit < confirmed {
+		err = damaged("the log ends at commit %d, but commit %d was confirmed", reached.commit, confirmed)
 	}
 	return err
 }
 
-// lastFlushed is the number of the last commit that is in a table.
-func lastFlushed(db *pebble.DB) (uint64, error) {
+// lastFlushed returns the numbers of the last batches that are in a table.
+func lastFlushed(db *pebble.DB) (last batchNumbers, err error) {
 	iter, _ := db.NewIter(&pebble.IterOptions{OnlyReadGuaranteedDurable: true})
 	reader := Reader{iter: iter}
 	defer reader.Close()
-	var last commitRecord
-	err := reader.scan([]byte(commitKey), func(_, value []byte) (err error) {
-		last, err = parseCommit(value)
-		return err
-	})
-	return last.number, err
+	for _, key := range []string{unsyncedKey, commitKey} {
+		if err := reader.scan([]byte(key), last.read); err != nil {
+			return last, err
+		}
+	}
+	return last, nil
 }
 
-// followLog returns the last commit of a log, or an error if one is missing before it.
-// It passes over commits that have been reached, because flushed logs stay for a while.
-func followLog(log wal.LogicalLog, reached uint64) (_ uint64, err error) {
+// read takes the number from a record, if it holds one.
+func (n *batchNumbers) read(key, value []byte) (err error) {
+	switch string(key) {
+	case commitKey:
+		var commit commitRecord
+		commit, err = parseCommit(value)
+		n.commit = commit.number
+	case unsyncedKey:
+		n.unsynced, err = parseNumber(value)
+	}
+	return err
+}
+
+// followLog returns the last numbers of a log, or an error if a batch is missing before them.
+// It passes over batches that have been reached, because flushed logs stay for a while.
+func followLog(log wal.LogicalLog, reached batchNumbers) (_ batchNumbers, err error) {
 	records := log.OpenForRead()
 	defer func() { err = errors.Join(err, records.Close()) }()
 	for batch := new(bytes.Buffer); ; batch.Reset() {
@@ -50,27 +67,32 @@ func followLog(log wal.LogicalLog, reached uint64) (_ uint64, err error) {
 		if err == nil {
 			_, err = batch.ReadFrom(record)
 		}
-		if err != nil { // whatever ends a log too soon shows as commits that are missing
+		if err != nil { // whatever ends a log too soon shows as batches that are missing
 			return reached, nil
 		}
-		if number := commitOf(batch.Bytes()); number > reached+1 {
-			return reached, damaged("commits %d to %d are missing before log %s", reached+1, number-1, log.Num)
-		} else if number > reached {
-			reached = number
+		next := numbersOf(batch.Bytes())
+		switch {
+		case next.commit > reached.commit+1:
+			return reached, damaged("commits %d to %d are missing before log %s", reached.commit+1, next.commit-1, log.Num)
+		case next.unsynced > reached.unsynced+1:
+			return reached, damaged("writes to the copies of replicated mailboxes are missing before log %s", log.Num)
+		}
+		reached = batchNumbers{max(reached.commit, next.commit), max(reached.unsynced, next.unsynced)}
+	}
+}
+
+// numbersOf returns the number of a batch in its series, and 0 for the other.
+func numbersOf(batch []byte) (n batchNumbers) {
+	for writes := batchrepr.Read(batch); ; {
+		kind, key, value, ok, _ := writes.Next()
+		if !ok {
+			return n
+		}
+		if kind == pebble.InternalKeyKindSet {
+			_ = n.read(key, value) // A malformed number reads as 0, and so shows as a gap.
 		}
 	}
 }
 
 // commitOf returns the number of the commit that a batch is, or 0 if it has none.
-func commitOf(batch []byte) uint64 {
-	for writes := batchrepr.Read(batch); ; {
-		kind, key, value, ok, _ := writes.Next()
-		if !ok {
-			return 0
-		}
-		if kind == pebble.InternalKeyKindSet && string(key) == commitKey {
-			last, _ := parseCommit(value)
-			return last.number
-		}
-	}
-}
+func commitOf(batch []byte) uint64 { return numbersOf(batch).commit }
