@@ -52,7 +52,7 @@ import (
 //
 // Mailbox numbers from 1<<39 up are replicated, and divided among the shards. Under
 // a shard's first number, kind 2 is the highest number that it has issued, and
-// kind 9 its own rows. The data of an entry holds Pebble batches: see Batch.Encode.
+// kind 9 its own row, "plan". The data of an entry holds Pebble batches: see Batch.Encode.
 //
 // What is rewritten often sorts after the messages, next to the newest. Were it
 // before them, each new table would span the backlog, and compactions rewrite it.

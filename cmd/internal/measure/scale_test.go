@@ -5,7 +5,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -107,39 +106,29 @@ func BenchmarkSmallMessages(b *testing.B) {
 	}, 500_000, 5_000_000, 100_000_000)
 }
 
-// BenchmarkFailover is the median time from the SIGKILL of a replicated backlog's
-// leader until a job is done, and the most memory that one of its holders has.
-func BenchmarkFailover(b *testing.B) {
+// BenchmarkReplicatedBacklog is the most memory that one of a backlog's holders has,
+// and the median time from the SIGKILL of its leader until a job is done.
+func BenchmarkReplicatedBacklog(b *testing.B) {
 	atSizes(b, func(b *testing.B, n int) {
-		agents := agenttest.Cluster(b, "a", "b", "c")
-		agents[0].Want(200, "PUT", "/replicas", `{"agents":["a","b","c"]}`)
-		agents[0].Want(200, "POST", "/mailbox/jobs", `{"replicated":true}`)
-		leader := func() int {
-			agenttest.Eventually(b, "all copies are there", func() bool {
-				return agenttest.Get[struct{ Healthy bool }](agents[0], "/replicas").Healthy
-			})
-			name := agenttest.Get[struct{ Leader string }](agents[0], "/mailbox/jobs/stats").Leader
-			return slices.IndexFunc(agents, func(a *agenttest.Agent) bool { return a.Name == name })
-		}
-		first := agents[leader()]
-		lyraLine.createOn(b, first.LinePort)
-		pipelined.puts(b, first.LinePort, lyraLine, ample, n)
+		agents := leaderFirst(startReplicatedJobs(b))
+		pipelined.puts(b, agents[0].LinePort, lyraLine, ample, n)
+		awaitHealthy(b, agents)
 		time.Sleep(settle)
-		var most int
+		most := 0
 		for _, a := range agents {
-			most = max(most, int(a.Memory("VmRSS")))
+			most = max(most, a.Memory("VmRSS"))
 		}
 		b.ReportMetric(float64(most)/mib, "MiB-held")
 
 		var times []float64
 		for range rounds {
-			i := leader()
+			agents = leaderFirst(agents)
 			start := time.Now()
-			agents[i].Kill()
-			workOnce(agents[(i+1)%len(agents)])
+			agents[0].Kill()
+			workOnce(agents[1])
 			times = append(times, time.Since(start).Seconds())
-			agents[i].Start()
-			agenttest.Converge(agents...)
+			agents[0].Start()
+			awaitHealthy(b, agents)
 		}
 		b.ReportMetric(median(times), "s-failover")
 	}, 500_000, 5_000_000)
