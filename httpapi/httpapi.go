@@ -1,4 +1,4 @@
-// Package httpapi is the agent's HTTP port: the Vega, mqs and Keuss APIs, the
+// Package httpapi is the agent's HTTP port: the Vega, mqs, Keuss and SQS APIs, the
 // console and /health. It imports packages routing, actors and mailbox.
 package httpapi
 
@@ -12,6 +12,7 @@ import (
 	"github.com/lyra-mq/lyra/httpapi/internal/console"
 	"github.com/lyra-mq/lyra/httpapi/internal/keuss"
 	"github.com/lyra-mq/lyra/httpapi/internal/mqs"
+	"github.com/lyra-mq/lyra/httpapi/internal/sqs"
 	"github.com/lyra-mq/lyra/httpapi/internal/vega"
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
 	"github.com/lyra-mq/lyra/routing"
@@ -26,7 +27,7 @@ type Config struct {
 	AnyHost bool
 	// PublicURL, unless nil, is the address at which browsers reach the agent
 	// through a proxy. Its origin counts as the agent's own, and its host passes
-	// as a Host header.
+	// as a Host header. The URLs of SQS queues begin with it.
 	PublicURL *url.URL
 	// VegaLegacy writes timestamps in MessagePack as Vega's clients from before
 	// 2018 read them.
@@ -55,6 +56,7 @@ func New(config Config) http.Handler {
 	vega.Register(mux, config.VegaLegacy)
 	mqs.Register(mux, config.MQSRust)
 	keuss.Register(mux, config.Namespaces)
+	sqs.Register(mux, sqs.Config{Router: config.Router, Log: config.Log, PublicURL: config.PublicURL})
 	return mux
 }
 

@@ -70,6 +70,24 @@ func (s *Session) peek(ctx context.Context, name string, after mailbox.ID, limit
 	return m.Peek(ctx, after, limit, reply.Reserver(ctx))
 }
 
+// PeekID is Peek for one message, which its ID alone finds. It needs only the
+// right to consume, so a front end shows the contents only to the holder of the lease.
+func (s *Session) PeekID(ctx context.Context, id mailbox.ID) (mailbox.Delivery, error) {
+	m, err := s.issuer(id)
+	if err != nil {
+		return mailbox.Delivery{}, err
+	}
+	before := mailbox.NewID(id.Tag(), id.Number(), max(id.Seq(), 1)-1)
+	found, err := m.Peek(ctx, before, 1, s.reply.Reserver(ctx))
+	if err != nil {
+		return mailbox.Delivery{}, err
+	}
+	if len(found) == 0 || found[0].ID != id {
+		return mailbox.Delivery{}, mailbox.ErrNoMessage.With("%s", id)
+	}
+	return found[0], nil
+}
+
 // Waiters lists who waits for a mailbox's messages.
 func (s *Session) Waiters(ctx context.Context, name string) ([]actors.Waiting, error) {
 	m, err := s.find(access.Take, name)

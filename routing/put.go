@@ -2,6 +2,7 @@ package routing
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -45,6 +46,25 @@ type Receipt struct {
 // Put stores messages.
 func (s *Session) Put(ctx context.Context, put Put) (Receipt, error) {
 	return actors.Await(ctx, func(done func(Receipt, error)) { s.single().Put(put, done) })
+}
+
+// PutEach makes several puts, in their order, that can share a sync. It returns the
+// outcome of each: one that fails does not stop the others.
+func (s *Session) PutEach(puts []Put) ([]Receipt, []error) {
+	receipts, outcomes := make([]Receipt, len(puts)), make([]error, len(puts))
+	var answered sync.WaitGroup
+	answered.Add(len(puts))
+	// The next commit waits until all are queued, or the first would be synced alone.
+	queued := s.router.store.Gather(1)
+	for i, put := range puts {
+		s.single().Put(put, func(receipt Receipt, err error) {
+			receipts[i], outcomes[i] = receipt, err
+			answered.Done()
+		})
+	}
+	queued()
+	answered.Wait()
+	return receipts, outcomes
 }
 
 // Put is Session.Put.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"sync"
+	"time"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -29,6 +30,8 @@ type Redrive struct {
 	Max int
 	// To, unless empty, is the mailbox that gets them all, whatever their origin.
 	To string
+	// Restamp gives each message the time of its move as its Timestamp.
+	Restamp bool
 }
 
 // Redriven is the outcome of a redrive.
@@ -182,7 +185,11 @@ func (r *redriver) move(ctx context.Context, letters []mailbox.Delivery) {
 			settle(Receipt{}, t.err)
 			continue
 		}
-		put := actors.Put{Messages: []*mailbox.Message{letter.Revived()}, Replaces: letters[i : i+1]}
+		revived := letter.Revived()
+		if r.Restamp {
+			revived.Timestamp = time.Now().UTC()
+		}
+		put := actors.Put{Messages: []*mailbox.Message{revived}, Replaces: letters[i : i+1]}
 		if isReplicated(r.from) && !isReplicated(t.to[0].mailbox) {
 			// No one write can reach both, so a key keeps a second try from storing it twice.
 			put.Replaces, put.IdempotencyKey = nil, letter.ID.String()

@@ -64,6 +64,9 @@ type Router struct {
 	exchanges *exchange.Manager
 	// replication is the source of the mailboxes that are not local.
 	replication *replication.Node
+	jobs        jobs
+	// unverified is the memory for requests that are read before their login.
+	unverified *backpressure.Budget
 	// Both are nil for an agent that runs alone.
 	catalog *cluster.Catalog
 	cluster *cluster.Cluster
@@ -93,9 +96,11 @@ func Start(config Config) (*Router, error) {
 	}
 	r := &Router{
 		config: config, store: config.Store, registry: registry,
-		budget:    backpressure.NewBudget(config.Limits.RequestTimeout / 2),
-		ephemeral: map[handle.Mailbox]ownership{},
+		budget:     backpressure.NewBudget(config.Limits.RequestTimeout / 2),
+		unverified: backpressure.NewBudget(config.Limits.RequestTimeout / 2),
+		ephemeral:  map[handle.Mailbox]ownership{},
 	}
+	r.jobs.ctx, r.jobs.cancel = context.WithCancel(context.Background())
 	if err := r.load(); err != nil {
 		r.Close()
 		return nil, err
@@ -142,6 +147,7 @@ func (r *Router) load() (err error) {
 
 // BeginStop must come before an agent ends its connections: see actors.Registry.BeginStop.
 func (r *Router) BeginStop() {
+	r.jobs.stop()
 	r.registry.BeginStop()
 	if r.replication != nil {
 		r.replication.BeginStop()
@@ -151,6 +157,7 @@ func (r *Router) BeginStop() {
 // Close stops every actor, and fails the takes that still wait. The store stays open.
 func (r *Router) Close() {
 	r.BeginStop() // exchanges use mailboxes too
+	r.jobs.running.Wait()
 	if r.exchanges != nil {
 		r.exchanges.Close()
 	}

@@ -92,6 +92,15 @@ func (s *Session) Reserve(ctx context.Context, bytes int) (release func(), err e
 	return s.router.budget.ReserveRequest(ctx, bytes)
 }
 
+// ReserveBeforeLogin is Session.Reserve for a signed request, which must be read before
+// its login can be checked. These have memory of their own, so strangers cannot use up the users'.
+func (r *Router) ReserveBeforeLogin(ctx context.Context, bytes int) (release func(), err error) {
+	return r.unverified.ReserveRequest(ctx, bytes)
+}
+
+// User returns the name of the session's user. It is empty if the agent has no users.
+func (s *Session) User() string { return s.user.Name }
+
 // with adds a mailbox to a set, which may be nil.
 func with(set map[handle.Mailbox]bool, m handle.Mailbox) map[handle.Mailbox]bool {
 	if set == nil {

@@ -30,7 +30,7 @@ func (a *agent) serveHTTP(ctx context.Context, port *listen.Port) {
 		MaxHeaderBytes: 2 * a.config.Limits.HeaderBytes,
 		ErrorLog:       log.New(httpErrorLog{port}, "", 0),
 	}
-	quick := quickhttp.New(server, "/mailbox/", "/message/", "/messages/", "/q/", "/health")
+	quick := quickhttp.New(server, "/mailbox/", "/message/", "/messages/", "/q/", "/health", "/", "/123456789012/")
 	var connections sync.WaitGroup
 	connections.Go(func() { port.Serve(ctx, quick.ServeConn) })
 	defer connections.Wait()

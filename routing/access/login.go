@@ -76,6 +76,17 @@ func (us *Users) LoginSigned(ctx context.Context, name, address string, verify f
 	})
 }
 
+// Find returns a user without a login, for work that the agent does on their behalf.
+func (us *Users) Find(name string) (*User, error) {
+	if us == nil {
+		return everyone, nil
+	}
+	if a := us.account(name); a != nil {
+		return &a.User, nil
+	}
+	return nil, mailbox.ErrForbidden.With("there is no user %.255q", name)
+}
+
 // login runs check when the throttle allows. check gets nil for an unknown name.
 func (us *Users) login(ctx context.Context, name, address string, check func(*account) error) (*User, error) {
 	start, host, a := time.Now(), hostOf(address), us.account(name)

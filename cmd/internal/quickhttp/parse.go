@@ -71,12 +71,18 @@ func (p *parser) startLine(line string) bool {
 	default:
 		return false
 	}
-	if r.Proto != "HTTP/1.1" || !slices.ContainsFunc(p.prefixes, func(prefix string) bool { return strings.HasPrefix(r.RequestURI, prefix) }) {
+	if r.Proto != "HTTP/1.1" || !slices.ContainsFunc(p.prefixes, func(prefix string) bool { return covers(prefix, r.RequestURI) }) {
 		return false
 	}
 	var err error
 	r.URL, err = url.ParseRequestURI(r.RequestURI)
 	return err == nil
+}
+
+// covers reports whether one of Server.Prefixes applies to a request's target.
+func covers(prefix, target string) bool {
+	rest, found := strings.CutPrefix(target, prefix)
+	return found && (prefix != "/" || rest == "" || rest[0] == '?')
 }
 
 // fields reads lines that each end in CRLF.

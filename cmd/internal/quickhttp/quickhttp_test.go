@@ -19,6 +19,8 @@ import (
 var seeds = map[string]bool{ // and whether each is plain
 	"GET /q/a%2Fb?x=1 HTTP/1.1\r\nHost: localhost\r\naccept:  */* \r\n\r\n":                           true,
 	"PUT /q/ HTTP/1.1\r\nHost: h:1\r\nConnection: Keep-Alive\r\nContent-Length: 02\r\n\r\nhiGET /q/":  true,
+	"POST / HTTP/1.1\r\nHost: h\r\n\r\n":                                                              true,
+	"GET /?Action=ListQueues HTTP/1.1\r\nHost: h\r\n\r\n":                                             true,
 	"GET /other HTTP/1.1\r\nHost: h\r\n\r\n":                                                          false,
 	"HEAD /q/ HTTP/1.1\r\nHost: h\r\n\r\n":                                                            false,
 	"GET /q/ HTTP/1.0\r\nHost: h\r\n\r\n":                                                             false,
@@ -37,7 +39,7 @@ var seeds = map[string]bool{ // and whether each is plain
 }
 
 func parse(data []byte) (*http.Request, int) {
-	return (&parser{blank: new(http.Request), prefixes: []string{"/q/"}}).parse(data)
+	return (&parser{blank: new(http.Request), prefixes: []string{"/q/", "/"}}).parse(data)
 }
 
 func TestWhatIsPlain(t *testing.T) {

@@ -26,8 +26,8 @@ type Server struct {
 	// Full has the handler, the timeouts and the error log, and serves what is
 	// not plain. Run Full.Serve on Fallback.
 	Full *http.Server
-	// Prefixes are the paths that are served here. Their handlers must not keep
-	// the request, and must set Content-Length before they write a body.
+	// Prefixes are the paths that are served here; "/" is only the root itself. Their
+	// handlers must not keep the request, and must set Content-Length before they write a body.
 	Prefixes []string
 
 	fallback handover

@@ -109,12 +109,16 @@ func unreadable(err error) error {
 	return mailbox.ErrInvalid.With("cannot read the request's body: %v", err)
 }
 
-// reserve waits for memory for a large body. Routes without a Session read only small ones.
+// reserve waits for memory for a large body. Of the calls without a Session, only claimed ones read any.
 func (c *Call) reserve(bytes int) (err error) {
 	if bytes <= routing.SmallRequest {
 		return nil
 	}
-	c.unreserve, err = c.Session.Reserve(c.UntilStop(), bytes)
+	if c.Session == nil {
+		c.unreserve, err = c.claim.router.ReserveBeforeLogin(c.UntilStop(), bytes)
+	} else {
+		c.unreserve, err = c.Session.Reserve(c.UntilStop(), bytes)
+	}
 	return err
 }
 

@@ -25,6 +25,7 @@ type Call struct {
 	Query url.Values
 
 	params httprouter.Params
+	claim  *Claim // nil if the request was routed
 	// unreserve, unless nil, gives back the memory that was reserved for the body.
 	unreserve func()
 	// bodyEnded is set once the body has been read to its end, or to an error.

@@ -33,6 +33,7 @@ type Mux struct {
 	// errorTypes has the Content-Type of errors by the first segment of the path,
 	// where it is not JSONType.
 	errorTypes map[string]string
+	claim      *Claim // may be nil
 }
 
 // Options are a Mux's settings, as httpapi.Config describes them. All may be zero.
@@ -99,7 +100,7 @@ func (m *Mux) HandleOpen(method, path string, handler Handler) {
 func (m *Mux) add(method, path string, handler Handler) {
 	m.routes = append(m.routes, Route{method, path})
 	m.tree.Handle(method, path, func(w http.ResponseWriter, r *http.Request, params httprouter.Params) {
-		m.serve(w, r, params, handler)
+		m.serve(&Call{Writer: w, Request: r, params: params}, handler)
 	})
 }
 
@@ -121,8 +122,9 @@ func (m *Mux) HandleAdmin(path string, handler http.Handler) {
 	}
 }
 
-func (m *Mux) serve(w http.ResponseWriter, r *http.Request, params httprouter.Params, handler Handler) {
-	c := &Call{Writer: w, Request: r, Limits: m.router.Limits(), params: params}
+func (m *Mux) serve(c *Call, handler Handler) {
+	w, r := c.Writer, c.Request
+	c.Limits = m.router.Limits()
 	err := m.guard(r)
 	asPage := err != nil && wantsPage(r)
 	if err == nil {
@@ -138,9 +140,12 @@ func (m *Mux) serve(w http.ResponseWriter, r *http.Request, params httprouter.Pa
 	if uploading {
 		w.Header().Set("Connection", "close")
 	}
-	if asPage {
+	switch {
+	case asPage:
 		err = c.sendRefusedPage(err)
-	} else {
+	case c.claim != nil:
+		err = c.claim.SendError(c, err)
+	default:
 		segment, _, _ := strings.Cut(strings.TrimPrefix(r.URL.Path, "/"), "/")
 		err = c.sendError(err, cmp.Or(m.errorTypes[segment], JSONType))
 	}
@@ -151,40 +156,49 @@ func (m *Mux) serve(w http.ResponseWriter, r *http.Request, params httprouter.Pa
 
 func (c *Call) run(handler Handler) error {
 	defer c.release()
-	if err := c.parseTarget(); err != nil {
-		return err
+	if c.claim == nil {
+		if err := c.parseTarget(); err != nil {
+			return err
+		}
 	}
 	return handler(c)
 }
 
 func (m *Mux) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	path := escapedPath(r.URL)
+	if m.claim != nil && m.claim.Matches(r) {
+		m.serve(&Call{Writer: w, Request: r, claim: m.claim}, m.serveClaimed)
+	} else if handle, params, _ := m.tree.Lookup(r.Method, routePath(r.URL)); handle != nil {
+		handle(w, r, params)
+	} else {
+		m.serve(&Call{Writer: w, Request: r}, m.unrouted)
+	}
+}
+
+// routePath is the path by which a route is found.
+func routePath(u *url.URL) string {
+	path := EscapedPath(u)
 	if len(path) > 1 {
 		path = strings.TrimSuffix(path, "/")
 	}
-	if handle, params, _ := m.tree.Lookup(r.Method, path); handle != nil {
-		handle(w, r, params)
-		return
-	}
-	m.serve(w, r, nil, func(c *Call) error {
-		if err := m.login(c); err != nil {
-			return err
-		}
-		defer c.Session.Close()
-		return m.unrouted(c, path)
-	})
+	return path
 }
 
-// escapedPath is the path as it was sent. EscapedPath alone would turn %2F into
+// EscapedPath is the path as it was sent. The URL's own method would turn %2F into
 // a slash if the path also has a byte that it would have escaped itself.
-func escapedPath(u *url.URL) string {
+func EscapedPath(u *url.URL) string {
 	if u.RawPath != "" {
 		return u.RawPath
 	}
 	return u.EscapedPath()
 }
 
-func (m *Mux) unrouted(c *Call, path string) error {
+// unrouted says why no route serves a request, to a client that may know.
+func (m *Mux) unrouted(c *Call) error {
+	if err := m.login(c); err != nil {
+		return err
+	}
+	defer c.Session.Close()
+	path := routePath(c.Request.URL)
 	var allowed []string
 	for _, route := range m.routes {
 		if handle, _, _ := m.tree.Lookup(route.Method, path); handle != nil && !slices.Contains(allowed, route.Method) {

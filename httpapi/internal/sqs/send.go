@@ -1,0 +1,199 @@
+package sqs
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
+	"github.com/lyra-mq/lyra/routing/access"
+)
+
+// outgoing is a message that has passed SQS's checks.
+type outgoing struct {
+	put                routing.Put
+	attributes, system []attribute
+}
+
+// destination returns the queue of a send.
+func (c *call) destination() (queue, error) {
+	name, err := c.queueName()
+	if err != nil {
+		return queue{}, err
+	}
+	q, err := c.findAnywhere(name)
+	if err != nil {
+		return queue{}, err
+	}
+	return q, c.Session.Check(access.Put, name) // here, so that a batch is refused whole
+}
+
+func sendMessage(c *call) error {
+	q, err := c.destination()
+	if err != nil {
+		return err
+	}
+	m, err := c.prepare(&q, &c.in.entry)
+	if err != nil {
+		return err
+	}
+	receipt, err := c.Session.Put(c.Context(), m.put)
+	if err == nil {
+		c.writeSent(&m, receipt)
+	}
+	return err
+}
+
+func sendMessageBatch(c *call) error {
+	q, err := c.destination()
+	if err != nil {
+		return err
+	}
+	entries := c.in.Entries
+	if err := checkSendBatch(&q, entries); err != nil {
+		return err
+	}
+	messages, outcomes := make([]outgoing, len(entries)), make([]error, len(entries))
+	puts, places := make([]routing.Put, 0, len(entries)), make([]int, len(entries))
+	for i := range entries {
+		if messages[i], outcomes[i] = c.prepare(&q, &entries[i]); outcomes[i] == nil {
+			puts, places[i] = append(puts, messages[i].put), len(puts)
+		}
+	}
+	receipts, refusals := c.Session.PutEach(puts)
+	for i := range entries {
+		if outcomes[i] == nil {
+			outcomes[i] = refusals[places[i]]
+		}
+	}
+	c.writeOutcomes(outcomes, func(i int) { c.writeSent(&messages[i], receipts[places[i]]) })
+	return nil
+}
+
+// checkSendBatch reports the faults that fail a batch whole.
+func checkSendBatch(q *queue, entries []entry) error {
+	if err := checkEntries(entries); err != nil {
+		return err
+	}
+	size := 0
+	for i := range entries {
+		if err := q.checkRequiredIDs(&entries[i]); err != nil {
+			return err
+		}
+		size += entries[i].size()
+	}
+	if size > maxMessageBytes {
+		return batchTooLong.with("the batch's messages take %d bytes; the limit is %d", size, maxMessageBytes)
+	}
+	return nil
+}
+
+// size is what counts against MaximumMessageSize.
+func (e *entry) size() int {
+	n := len(e.MessageBody)
+	for name, a := range e.MessageAttributes {
+		n += len(name) + len(a.DataType) + len(a.StringValue) + len(a.BinaryValue)
+	}
+	return n
+}
+
+// checkRequiredIDs reports whether a message lacks what a FIFO queue needs.
+func (q *queue) checkRequiredIDs(e *entry) error {
+	switch {
+	case !q.fifo():
+		return nil
+	case e.GroupID == nil:
+		return errMissing("MessageGroupId")
+	case e.DeduplicationID == nil && q.meta.Attributes[contentBased] != "true":
+		return invalidParameter.with("a message needs a MessageDeduplicationId, unless the queue has %s", contentBased)
+	}
+	return nil
+}
+
+// checkMessage checks all of a message but its attributes.
+func (q *queue) checkMessage(e *entry) error {
+	delay, err := delayBounds.read("DelaySeconds", e.DelaySeconds, 0)
+	switch size := int64(e.size()); {
+	case len(e.MessageBody) == 0:
+		return missingParameter.with("the request must have a MessageBody that is not empty")
+	case size > q.maxMessageBytes():
+		return invalidParameter.with("the message takes %d bytes with its attributes; the queue's MaximumMessageSize is %d", size, q.maxMessageBytes())
+	case !isTextBody(e.MessageBody):
+		return invalidContents.with("a body is UTF-8, and holds only tab, LF, CR, U+0020 to U+D7FF, U+E000 to U+FFFD and U+10000 to U+10FFFF")
+	case delay != 0 && q.fifo():
+		return invalidParameter.with("a message for a FIFO queue cannot have DelaySeconds of its own; set the queue's")
+	case e.DeduplicationID != nil && !q.fifo():
+		return invalidParameter.with("only a FIFO queue takes a MessageDeduplicationId")
+	}
+	return cmp.Or(err, q.checkRequiredIDs(e), checkPrintableID("MessageGroupId", e.GroupID), checkPrintableID("MessageDeduplicationId", e.DeduplicationID))
+}
+
+// prepare checks a message, and makes its put.
+func (c *call) prepare(q *queue, e *entry) (out outgoing, err error) {
+	if err = q.checkMessage(e); err != nil {
+		return out, err
+	}
+	if out.attributes, err = readAttributes(e.MessageAttributes); err != nil {
+		return out, err
+	}
+	if out.system, err = readSystemAttributes(e.MessageSystemAttributes); err != nil {
+		return out, err
+	}
+	m := &mailbox.Message{Body: e.MessageBody}
+	out.put = routing.Put{Mailbox: q.name, Messages: []*mailbox.Message{m}}
+	for _, a := range out.attributes {
+		m.Headers = a.appendHeaders(m.Headers)
+	}
+	for _, trace := range out.system {
+		m.Headers = appendText(m.Headers, traceHeader, trace.value, "")
+	}
+	m.Headers = appendText(m.Headers, senderHeader, c.Session.User(), "")
+	if q.fifo() {
+		id := deduplicationID(e)
+		m.Group, m.Headers = *e.GroupID, appendText(m.Headers, deduplicationHeader, id, "")
+		out.put.IdempotencyKey = q.idempotencyKey(m.Group, id)
+		return out, nil
+	}
+	if e.GroupID != nil {
+		m.Headers = appendText(m.Headers, groupHeader, *e.GroupID, "")
+	}
+	// A delay of 0 needs a time only to override the queue's, which may be unknown here.
+	if delay := e.DelaySeconds; delay != nil && (*delay > 0 || q.settings.Delay > 0 || q.meta == noMetadata) {
+		m.NotBefore = time.Now().Add(seconds(*delay)).UTC()
+	}
+	return out, nil
+}
+
+func deduplicationID(e *entry) string {
+	if e.DeduplicationID != nil {
+		return *e.DeduplicationID
+	}
+	return sha256Hex(e.MessageBody)
+}
+
+// idempotencyKey returns the key that stands for a deduplication ID within its scope.
+// A group and an ID together can be too long for a key, so they are hashed.
+func (q *queue) idempotencyKey(group, id string) string {
+	if q.meta.Attributes[deduplicationScope] == "messageGroup" {
+		return "group " + sha256Hex([]byte(group+" "+id)) // No ID holds a space.
+	}
+	return id
+}
+
+// sequenceNumber has a fixed width, so that it rises as text too.
+func sequenceNumber(id mailbox.ID) string { return decimal(1e18 + int64(id.Seq())) }
+
+// writeSent writes the result of one send. After a repeat, the digests are still those of this request.
+func (c *call) writeSent(m *outgoing, receipt routing.Receipt) {
+	var id mailbox.ID
+	if len(receipt.IDs) > 0 {
+		id = receipt.IDs[0]
+	}
+	c.out.text("MessageId", id.String())
+	c.out.text("MD5OfMessageBody", md5Hex(m.put.Messages[0].Body))
+	c.out.optional("MD5OfMessageAttributes", md5OfAttributes(m.attributes))
+	c.out.optional("MD5OfMessageSystemAttributes", md5OfAttributes(m.system))
+	if isFIFO(m.put.Mailbox) {
+		c.out.text("SequenceNumber", sequenceNumber(id))
+	}
+}
