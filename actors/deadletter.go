@@ -17,7 +17,7 @@ func (c *core) moveDeadLetters() {
 		source := c.mailbox
 		moved := func(_ []mailbox.ID, err error) { source.send(movedRequest{core: c, letter: view, err: err}) }
 		letter := old.deliveries[0].AsDeadLetter(source.name, old.deliveries[0].ID, "max_deliveries").
-			WithFailure(view.Reason, view.Deliveries)
+			WithFailure(view.Reason, view.Deliveries).WithFirstDelivery(old.deliveries[0].FirstDeliveredAt)
 		source.registry.putByName(source.Settings().DeadLetter, Put{Messages: []*mailbox.Message{letter}, Replaces: old.deliveries}, moved)
 	}
 }

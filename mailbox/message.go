@@ -130,16 +130,19 @@ const (
 	ErrorHeader = "lyra-error"
 	// DeliveriesHeader is the number of deliveries that the message had, in decimal.
 	DeliveriesHeader = "lyra-deliveries"
-
-	originIDHeader = "lyra-origin-id"
-	reasonHeader   = "lyra-reason"
+	// FirstDeliveredHeader is when the first of them began, in Unix milliseconds.
+	FirstDeliveredHeader = "lyra-first-delivered"
+	// OriginIDHeader is the ID that the message had in its origin.
+	OriginIDHeader = "lyra-origin-id"
+	// ReasonHeader says why it left.
+	ReasonHeader = "lyra-reason"
 )
 
 // AsDeadLetter returns a copy that records the mailbox it was meant for, the ID
 // it had, and why it left.
 func (m *Message) AsDeadLetter(origin string, id ID, reason string) *Message {
 	dead := *m
-	dead.Headers = m.Headers.With(OriginHeader, origin).With(originIDHeader, id.String()).With(reasonHeader, reason)
+	dead.Headers = m.Headers.With(OriginHeader, origin).With(OriginIDHeader, id.String()).With(ReasonHeader, reason)
 	return &dead
 }
 
@@ -151,10 +154,21 @@ func (m *Message) WithFailure(cause string, deliveries int) *Message {
 	return &failed
 }
 
-// Revived undoes AsDeadLetter and WithFailure.
+// WithFirstDelivery returns a copy that records when the message was first
+// delivered. For the zero time it returns the message itself.
+func (m *Message) WithFirstDelivery(at time.Time) *Message {
+	if at.IsZero() {
+		return m
+	}
+	delivered := *m
+	delivered.Headers = m.Headers.With(FirstDeliveredHeader, strconv.FormatInt(at.UnixMilli(), 10))
+	return &delivered
+}
+
+// Revived undoes AsDeadLetter, WithFailure and WithFirstDelivery.
 func (m *Message) Revived() *Message {
 	revived := *m
-	revived.Headers = m.Headers.Without(OriginHeader, originIDHeader, reasonHeader, ErrorHeader, DeliveriesHeader)
+	revived.Headers = m.Headers.Without(OriginHeader, OriginIDHeader, ReasonHeader, ErrorHeader, DeliveriesHeader, FirstDeliveredHeader)
 	return &revived
 }
 

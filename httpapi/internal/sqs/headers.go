@@ -22,14 +22,9 @@ const (
 	renamedPrefix = "aws.sqs.attribute."
 )
 
-const (
-	originIDHeader       = "lyra-origin-id"
-	firstDeliveredHeader = "lyra-first-delivered"
-)
-
 // deadLetterHeaders are the model's, which a receiver gets as system attributes or not at all.
 var deadLetterHeaders = []string{
-	mailbox.OriginHeader, originIDHeader, "lyra-reason", mailbox.ErrorHeader, mailbox.DeliveriesHeader, firstDeliveredHeader,
+	mailbox.OriginHeader, mailbox.OriginIDHeader, mailbox.ReasonHeader, mailbox.ErrorHeader, mailbox.DeliveriesHeader, mailbox.FirstDeliveredHeader,
 }
 
 // base64Body marks a body that SQS cannot carry as it is.

@@ -69,7 +69,7 @@ func (c *call) take(take routing.Take) (handles []handle, err error) {
 
 // messageID is the ID that a message had when it was sent, which a dead letter keeps.
 func messageID(d *mailbox.Delivery) mailbox.ID {
-	if text := d.Headers.Get(originIDHeader); text != "" {
+	if text := d.Headers.Get(mailbox.OriginIDHeader); text != "" {
 		if id, err := mailbox.ParseID(text); err == nil {
 			return id
 		}
@@ -136,7 +136,7 @@ func (c *call) systemAttributes(q *queue, d *mailbox.Delivery) map[string]string
 		"SenderId":                         cmp.Or(d.Headers.Get(senderHeader), account),
 		"SentTimestamp":                    decimal(cmp.Or(d.Timestamp, d.PutAt).UnixMilli()),
 		"ApproximateReceiveCount":          decimal(number(mailbox.DeliveriesHeader, 0) + int64(d.Deliveries)),
-		"ApproximateFirstReceiveTimestamp": decimal(number(firstDeliveredHeader, d.FirstDeliveredAt.UnixMilli())),
+		"ApproximateFirstReceiveTimestamp": decimal(number(mailbox.FirstDeliveredHeader, d.FirstDeliveredAt.UnixMilli())),
 		"MessageGroupId":                   cmp.Or(d.Group, d.Headers.Get(groupHeader)),
 		traceAttribute:                     d.Headers.Get(traceHeader),
 	}
