@@ -260,7 +260,7 @@ func (c *faultClient) consume(ctx context.Context, p bench.Protocol) {
 		}
 		m, err := conn.Take(patience, time.Second)
 		if m == nil {
-			return err
+			return asLeaseEnded(err)
 		}
 		body, began := string(m.Body), time.Now()
 		c.flow.delivered(body, asked)
@@ -279,8 +279,11 @@ func asLeaseEnded(err error) error {
 	if r, ok := errors.AsType[*agentapi.Refusal](err); ok && (r.Status == http.StatusNotFound || r.Status == http.StatusConflict) {
 		return errLeaseEnded
 	}
-	if err != nil && (strings.Contains(err.Error(), string(mailbox.ErrStale)) || strings.Contains(err.Error(), string(mailbox.ErrNoMessage))) {
-		return errLeaseEnded
+	// A consumer whose leases have ended is sent a full prefetch again.
+	for _, text := range []string{string(mailbox.ErrStale), string(mailbox.ErrNoMessage), "more messages than --prefetch"} {
+		if err != nil && strings.Contains(err.Error(), text) {
+			return errLeaseEnded
+		}
 	}
 	return err
 }

@@ -22,11 +22,23 @@ func TestReplicasOutliveTheirLeader(t *testing.T) {
 			c.survive(f, c.leaderOf(work.entry))
 		}
 		c.survive(faultKill, c.agents[3])
+		reachThroughARelay(c, c.leaderOf(work.entry))
 		c.outage(c.agents, func() {
 			c.inject(faultKillAll, c.holders[0], func() {})
 			c.load.awaitProgress()
 		})
 		c.audit()
+	})
+}
+
+// reachThroughARelay lets a leader reach only one other holder. It keeps its majority, so the
+// rest must get through by way of that one. On a loaded machine that can take longer than a request waits.
+func reachThroughARelay(c *faultCluster, leader *agenttest.Agent) {
+	c.note("cut from all but one: %s", leader.Name)
+	c.outage(c.agents, func() {
+		c.cut([]*agenttest.Agent{leader}, c.others(leader)[1:], func() { c.load.awaitProgress() })
+		c.awaitHealthy()
+		c.load.awaitProgress()
 	})
 }
 

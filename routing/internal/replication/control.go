@@ -44,6 +44,7 @@ func (c *controller) step() {
 	}
 	c.connectAll(sv)
 	c.startConversions()
+	c.noteInformed()
 	if since := now.Sub(c.statusAt); since >= statusEvery || since >= statusGap && c.announce.Load() {
 		c.announce.Store(false)
 		c.statusAt = now

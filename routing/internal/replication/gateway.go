@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/cluster"
 	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
@@ -33,8 +34,22 @@ func (g *gateway) update(n *Node, p *plan) {
 	if open == g.open && (!open || !stale && !lost) {
 		return
 	}
+	if open != g.open {
+		b := n.config.Store.NewBatch()
+		if g.open = open; open {
+			b.SetRow(store.Replication, gatewayRow, nil)
+		} else {
+			b.DeleteRow(store.Replication, gatewayRow)
+		}
+		n.config.Store.Commit(b, nil)
+	}
+	g.list(n, lost)
+}
+
+// list brings this agent's catalog up to date. With again, it also sets the entries that it had set before.
+func (g *gateway) list(n *Node, again bool) {
 	wanted := map[listing]bool{}
-	if g.open = open; open {
+	if g.open {
 		wanted = n.listings()
 	}
 	for l := range g.listed {
@@ -43,7 +58,7 @@ func (g *gateway) update(n *Node, p *plan) {
 		}
 	}
 	for l := range wanted {
-		if lost || !g.listed[l] {
+		if again || !g.listed[l] {
 			l.set(n.config.Catalog, true)
 		}
 	}

@@ -24,6 +24,8 @@ type hello struct {
 	Plan     []byte
 	// Found is set on the founding lane.
 	Found *wish `msgpack:",omitempty"`
+	// Onward is set on the relay lane, to the identity of the third agent.
+	Onward string `msgpack:",omitempty"`
 }
 
 var (
@@ -72,7 +74,11 @@ func (n *Node) dial(ctx context.Context, to *peer, greeting hello) (*link.Conn, 
 	if err != nil {
 		return nil, nil, err
 	}
-	conn := link.New(raw)
+	return n.shakeHands(ctx, link.New(raw), to, greeting)
+}
+
+// shakeHands exchanges hellos on a new link, which it closes if that fails.
+func (n *Node) shakeHands(ctx context.Context, conn *link.Conn, to *peer, greeting hello) (*link.Conn, *hello, error) {
 	keep, member := context.AfterFunc(ctx, conn.Close), n.self.Load().Member
 	n.sayHello(conn, to, greeting)
 	answer, err := n.hearHello(conn)
@@ -101,6 +107,9 @@ func (n *Node) accept(raw net.Conn) {
 		case err == nil && h.Lane == foundingLane && h.Found != nil:
 			n.serveFounding(conn, *h.Found)
 		case err != nil || holder == nil || len(h.Plan) == 0 || h.Lane == greetingLane:
+		case h.Lane == relayLane:
+			n.relay(conn, n.peers.get(h.Onward))
+			return
 		case h.Lane == snapshotLane:
 			holder.ReceiveSnapshot(h.At.Member, conn)
 		default:

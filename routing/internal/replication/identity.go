@@ -23,6 +23,9 @@ type identity struct {
 	Restores string `json:"restores,omitempty"`
 	// Runs is the latest starts of the agent, oldest first.
 	Runs []run `json:"runs,omitempty"`
+	// Uninformed is set from the taking of a member ID until every shard's leader has
+	// sent its catalog. Until then the disk may lack any replicated mailbox or binding.
+	Uninformed bool `json:"uninformed,omitempty"`
 }
 
 // keptHistory bounds Retired and Runs.
@@ -65,7 +68,7 @@ func (id identity) nextRun(st *store.Store) identity {
 }
 
 func (id identity) asNewMember() identity {
-	id.Retired, id.Member = keepLatest(id.Retired, id.Member), newMemberID()
+	id.Retired, id.Member, id.Uninformed = keepLatest(id.Retired, id.Member), newMemberID(), true
 	return id
 }
 
@@ -91,6 +94,8 @@ const (
 	planRow     = "plan"
 	// markRow and another agent's identity are the key of a mark.
 	markRow = "mark/"
+	// gatewayRow is there, without a value, while the gateway is open.
+	gatewayRow = "gateway"
 )
 
 func (n *Node) loadRows() error {
@@ -104,6 +109,8 @@ func (n *Node) loadRows() error {
 			return json.Unmarshal(value, &n.peers.get(agent).mark)
 		case key == identityRow:
 			return json.Unmarshal(value, self)
+		case key == gatewayRow:
+			n.gateway.open = true
 		case key == planRow:
 			p, err := parsePlan(value)
 			n.plan.Store(p)
@@ -132,6 +139,20 @@ func (n *Node) save(self identity, p *plan) error {
 	n.self.Store(&self)
 	n.plan.Store(p)
 	return nil
+}
+
+// noteInformed clears identity.Uninformed once that is due. The sync covers the catalogs' rows too.
+func (n *Node) noteInformed() {
+	if !n.self.Load().Uninformed || !n.client.Attached() {
+		return
+	}
+	n.changing.Lock()
+	defer n.changing.Unlock()
+	self := *n.self.Load()
+	self.Uninformed = false
+	if err := n.save(self, n.plan.Load()); err != nil {
+		n.config.Store.Fail(err)
+	}
 }
 
 // saveMarks writes the marks that have advanced. They need no sync of their own.

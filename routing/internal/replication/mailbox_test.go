@@ -205,7 +205,7 @@ func TestDeadLettersMoveBetweenShardsAndBack(t *testing.T) {
 	for i, letter := range letters {
 		move := actors.Put{Messages: []*mailbox.Message{letter.Revived()}, Replaces: letters[i : i+1]}
 		_, err := actors.Await(t.Context(), func(done func([]mailbox.ID, error)) { jobs.Put(move, done) })
-		check(t, errors.Join(err, settle(t, dead, letter, mailbox.Ack)))
+		check(t, err)
 	}
 	eventually(t, "they are back", func() bool { return must(jobs.Stats(t.Context())).Ready >= 3 })
 	wantBodies(t, jobs, bodies[:3]...)

@@ -22,6 +22,8 @@ const (
 	greetingLane lane = "greeting"
 	// foundingLane asks an agent to name the first holders.
 	foundingLane lane = "founding"
+	// relayLane asks an agent to pass all later frames on to a third, and back: see relay.go.
+	relayLane lane = "relay"
 )
 
 // peer is another agent that can replicate.
@@ -41,6 +43,8 @@ type outgoing struct {
 	up atomic.Pointer[route]
 	// busy is set from the start of a dial until a moment after the link's end.
 	busy atomic.Bool
+	// relayWait is when the last link ended, or a relay was last tried. It belongs to whoever has set busy.
+	relayWait time.Time
 }
 
 func (o *outgoing) conn(member uint64) *link.Conn {
@@ -175,8 +179,11 @@ func (h *holderPeers) DialSnapshot(member uint64) (*link.Conn, error) {
 	if p == nil {
 		return nil, errStranger
 	}
-	conn, _, err := (*Node)(h).dial(h.ctx, p, hello{Lane: snapshotLane})
-	return conn, err
+	r, err := (*Node)(h).reach(p, snapshotLane, func() bool { return true })
+	if err != nil {
+		return nil, err
+	}
+	return r.conn, nil
 }
 
 func (h *holderPeers) statusOf(member uint64) *status {

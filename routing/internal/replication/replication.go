@@ -119,11 +119,16 @@ func Load(config Config) (*Node, error) {
 		return nil, err
 	}
 	config.Registry.SetElsewhere(n.client.Transfer())
+	n.gateway.list(n, false) // before any other agent can read the catalog, and find the names gone
 	return n, nil
 }
 
-// startWithin is how long Start waits for the leaders' catalogs.
-const startWithin = 2 * time.Second
+const (
+	// startWithin is how long Start waits for the leaders' catalogs.
+	startWithin = 2 * time.Second
+	// informedWithin is how long it waits if the disk has no complete copy of them.
+	informedWithin = 10 * time.Second
+)
 
 // Start takes up this agent's part. network is nil without a cluster. It waits a
 // moment for the leaders, so that a client's first request finds every replicated mailbox.
@@ -131,7 +136,8 @@ func (n *Node) Start(network Network) error {
 	if network != nil {
 		n.network = network
 	}
-	ctx, cancel := context.WithTimeout(n.ctx, startWithin)
+	began := time.Now()
+	ctx, cancel := context.WithTimeout(n.ctx, informedWithin)
 	defer cancel()
 	if p := n.plan.Load(); p != nil {
 		n.changing.Lock()
@@ -142,12 +148,12 @@ func (n *Node) Start(network Network) error {
 		}
 	}
 	n.network.HandleStreams(n.accept)
-	if n.plan.Load() == nil {
-		n.greetAll(ctx)
-	}
+	n.waitUntil(ctx, func() bool { return n.plan.Load() != nil || len(n.ableAgents()) == 0 || len(n.greetAll(ctx)) > 0 })
 	// With no other agent alive, only a single holder has anything to wait for.
 	if p := n.plan.Load(); p != nil && (len(p.Holders) == 1 || len(n.ableAgents()) > 0) {
-		n.waitUntil(ctx, n.client.Attached)
+		n.waitUntil(ctx, func() bool {
+			return n.client.Attached() || !n.self.Load().Uninformed && time.Since(began) > startWithin
+		})
 	}
 	return nil
 }
@@ -155,6 +161,7 @@ func (n *Node) Start(network Network) error {
 // begin starts a run under a plan, which is this agent's first or the one that it has stored.
 func (n *Node) begin(p *plan) error {
 	self := n.self.Load().nextRun(n.config.Store)
+	self.Uninformed = self.Uninformed || n.plan.Load() == nil
 	if self.Restores != n.config.Store.Restores() {
 		if n.plan.Load() != nil {
 			n.config.Log.Warn("this data directory was restored or salvaged, so its copies count as those of a new holder")

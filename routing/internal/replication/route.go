@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"context"
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox/store"
@@ -16,6 +17,8 @@ const redialAfter = 100 * time.Millisecond
 type route struct {
 	conn   *link.Conn
 	member uint64
+	// relayed says that it passes through a third agent.
+	relayed bool
 }
 
 func (r *route) Send(request *protocol.Request) {
@@ -30,16 +33,22 @@ func (n *Node) connect(p *peer, o *outgoing, l lane) {
 	}
 	n.spawn(func() {
 		defer time.AfterFunc(redialAfter, func() { o.busy.Store(false) })
-		conn, answer, err := n.dial(n.ctx, p, hello{Lane: l})
+		r, err := n.reach(p, l, o.mayRelay)
 		if err != nil {
 			return
 		}
-		defer n.peers.track(conn)()
-		n.peers.setMember(p, answer.At.Member)
-		o.up.Store(&route{conn, answer.At.Member})
+		defer n.peers.track(r.conn)()
+		if r.relayed {
+			up, cancel := context.WithCancel(n.ctx)
+			defer cancel()
+			n.spawn(func() { n.closeOnceDirect(up, p, r) })
+		}
+		n.peers.setMember(p, r.member)
+		o.up.Store(r)
 		n.changed()
-		n.readReplies(conn)
+		n.readReplies(r.conn)
 		o.up.Store(nil)
+		o.relayWait = time.Now()
 		n.poke()
 	})
 }

@@ -27,8 +27,12 @@ func (n *Node) ByName(name string) handle.Mailbox { return asHandle(n.client.ByN
 // ByID returns the replicated mailbox that issued an ID, or nil.
 func (n *Node) ByID(id mailbox.ID) handle.Mailbox { return asHandle(n.client.ByID(id)) }
 
-// Subscribers returns the replicated mailboxes that are bound to a topic.
+// Subscribers returns the replicated mailboxes that are bound to a topic. While
+// there may be others, one of them fails the publish, which must not pass for delivered.
 func (n *Node) Subscribers(topic string) (found []handle.Mailbox) {
+	if n.self.Load().Uninformed && !n.client.Attached() {
+		found = append(found, n.client.Unheard())
+	}
 	for _, m := range n.client.Subscribers(topic, nil) {
 		found = append(found, m)
 	}

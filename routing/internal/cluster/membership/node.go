@@ -98,7 +98,11 @@ func (n *Node) Start(handler Handler) error {
 	if err != nil {
 		n.stop()
 	}
-	close(n.started)
+	if close(n.started); err == nil { // Peers lists the members that the join has found once the router has heard of them.
+		heard := make(chan struct{})
+		n.Post(func() { close(heard) })
+		<-heard
+	}
 	return err
 }
 

@@ -46,6 +46,7 @@ type Client struct {
 	directory directory
 	transfer  *transfer.Queues
 	stopping  atomic.Bool
+	unheard   *Mailbox
 }
 
 // Start loads what this agent last knew of the replicated mailboxes, and resumes the transfers to them.
@@ -54,12 +55,18 @@ func Start(config Config) (*Client, error) {
 	for s := range c.sessions {
 		c.sessions[s] = newSession(c, store.Shard(s))
 	}
+	c.unheard = &Mailbox{session: &session{client: c, closed: errUnheard}}
+	c.unheard.settings.Store(&mailbox.Settings{Replicated: true})
 	if err := c.directory.load(c); err != nil {
 		return nil, err
 	}
 	c.transfer = transfer.Start(config.Registry, config.Store.Identity(), c.Target, config.Log)
 	return c, nil
 }
+
+// Unheard stands for a mailbox that there may be, though this agent has not heard
+// of it. It fails every request, so that none is confirmed for want of a mailbox.
+func (c *Client) Unheard() *Mailbox { return c.unheard }
 
 // Transfer returns the way by which local mailboxes' messages move to replicated ones.
 func (c *Client) Transfer() *transfer.Queues { return c.transfer }

@@ -193,16 +193,27 @@ func (c *Client) ByName(name string) *Mailbox {
 	return d.byName[name]
 }
 
-// ByID returns the replicated mailbox that issued an ID, or nil.
+// ByID returns the replicated mailbox that issued an ID, or nil if that is gone.
+// Only a leader can say so: without one, an unknown mailbox is Unheard.
 func (c *Client) ByID(id mailbox.ID) *Mailbox {
 	d := &c.directory
 	s, isReplicated := store.ShardOf(id.Number())
 	if !isReplicated || id.Tag() != d.tag.Load() {
 		return nil
 	}
+	if m := d.numbered(s, id.Number()); m != nil {
+		return m
+	}
+	if !c.sessions[s].isAttached() {
+		return c.unheard
+	}
+	return d.numbered(s, id.Number()) // the catalog may have come just now
+}
+
+func (d *directory) numbered(s store.Shard, number uint64) *Mailbox {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	return d.byNumber[s][id.Number()]
+	return d.byNumber[s][number]
 }
 
 // Subscribers appends the replicated mailboxes that are bound to a topic.

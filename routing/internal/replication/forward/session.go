@@ -25,6 +25,7 @@ const (
 var (
 	errNoMajority = mailbox.ErrUnavailable.With("most holders of this replicated mailbox do not answer; see lyra replicas")
 	errStopping   = mailbox.ErrUnavailable.With("the agent is stopping")
+	errUnheard    = mailbox.ErrUnavailable.With("this agent has not heard from the leaders of all replicated mailboxes yet; see lyra replicas")
 )
 
 // session is this agent's requests to one shard. It outlives the sessions that
@@ -40,7 +41,8 @@ type session struct {
 	// attached is true once the leader has sent its catalog. detachedAt is when it last became false.
 	attached   bool
 	detachedAt time.Time
-	closed     bool
+	// closed, unless nil, is the answer to every request.
+	closed error
 
 	number uint64
 	calls  map[uint64]*call
@@ -75,9 +77,9 @@ func newSession(c *Client, s store.Shard) *session {
 func (s *session) start(request *protocol.Request, waits bool, receive func(*protocol.Reply)) uint64 {
 	c := &call{request: request, receive: receive, started: time.Now(), waits: waits}
 	s.mu.Lock()
-	if s.closed {
+	if err := s.closed; err != nil {
 		s.mu.Unlock()
-		receive(&protocol.Reply{Error: protocol.FailureOf(errStopping)})
+		receive(&protocol.Reply{Error: protocol.FailureOf(err)})
 		return 0
 	}
 	s.number++
@@ -183,7 +185,7 @@ func (s *session) remove(number uint64) {
 
 func (s *session) setLeader(epoch holder.Epoch, route Route) {
 	s.mu.Lock()
-	if s.closed || route == s.route && (route == nil || epoch == s.epoch) {
+	if s.closed != nil || route == s.route && (route == nil || epoch == s.epoch) {
 		s.mu.Unlock()
 		return
 	}
@@ -283,7 +285,7 @@ func (s *session) expire() {
 func (s *session) close() {
 	s.mu.Lock()
 	s.detach()
-	s.closed = true
+	s.closed = errStopping
 	s.failAndUnlock(errStopping, func(*call) bool { return true })
 }
 

@@ -45,6 +45,7 @@ type Leader struct {
 	storage *storage
 	catalog *catalog
 	gates   gates
+	moves   moves
 	// These are set once the mailboxes are loaded.
 	registry *actors.Registry
 	transfer *transfer.Queues

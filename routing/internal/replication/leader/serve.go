@@ -91,13 +91,38 @@ func (s *session) settle(m *actors.Mailbox, request *protocol.Request) {
 		m.Settle(how, nil)
 		return
 	}
+	if how.Verb == mailbox.Return {
+		s.leader.moves.after(how.ID, func() { m.Settle(how, s.done(request)) })
+		return
+	}
 	m.Settle(how, func(err error) {
 		// The first try may have removed the message or ended the lease, and then the second must not fail for that.
-		gone, ended := errors.Is(err, mailbox.ErrNoMessage), errors.Is(err, mailbox.ErrStale)
-		if request.Resent && (gone && how.Verb != mailbox.Extend || ended && how.Verb == mailbox.Nack) {
+		missing := errors.Is(err, mailbox.ErrNoMessage)
+		switch {
+		case !request.Resent || how.Verb == mailbox.Extend:
+		case how.Verb == mailbox.Nack && (missing || errors.Is(err, mailbox.ErrStale)):
 			err = nil
+		case missing:
+			succeedIfGone(m, how.ID, err, s.done(request))
+			return
 		}
 		s.answer(request, protocol.Reply{}, err)
+	})
+}
+
+// succeedIfGone calls done with nil if a message is gone for good, and otherwise with a refusal.
+// ErrNoMessage alone does not show that: it is also the answer for a message that is there, and not leased.
+func succeedIfGone(m *actors.Mailbox, id mailbox.ID, refusal error, done func(error)) {
+	const noSuchDelivery = -1 // so that a message which is there is left alone, as stale
+	m.Settle(mailbox.Settlement{ID: id, Verb: mailbox.Extend, Delivery: noSuchDelivery}, func(err error) {
+		switch {
+		case errors.Is(err, mailbox.ErrNoMessage):
+			done(nil)
+		case errors.Is(err, mailbox.ErrStale):
+			done(refusal)
+		default:
+			done(err)
+		}
 	})
 }
 
@@ -122,30 +147,6 @@ func (s *session) purge(m *actors.Mailbox, request *protocol.Request) {
 		n, err := m.Purge(s.ctx)
 		s.answer(request, protocol.Reply{Results: &protocol.Results{Count: n}}, err)
 	}()
-}
-
-// move first makes sure that the claim still holds. It does not after a failover,
-// and the message may then have been moved already, or given to someone else.
-func (s *session) move(m *actors.Mailbox, request *protocol.Request) {
-	args, done := request.Args, s.done(request)
-	if len(args.Deliveries) != 1 || args.Deliveries[0].Message == nil || args.Deliveries[0].ID.Number() != m.Number() {
-		done(errIncomplete)
-		return
-	}
-	old := args.Deliveries[0]
-	m.Settle(mailbox.Settlement{ID: old.ID, Verb: mailbox.Extend, Token: old.Token}, func(err error) {
-		put := actors.Put{Messages: args.Messages, Replaces: args.Deliveries}
-		switch target := s.leader.registry.Lookup(args.Name); {
-		case request.Resent && errors.Is(err, mailbox.ErrNoMessage):
-			done(nil)
-		case err != nil:
-			done(err)
-		case target != nil:
-			target.Put(put, func(_ []mailbox.ID, err error) { done(err) })
-		default:
-			s.leader.transfer.Deliver(args.Name, put, done)
-		}
-	})
 }
 
 func (s *session) adoptPositions(m *actors.Mailbox, request *protocol.Request) {

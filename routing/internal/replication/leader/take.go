@@ -110,9 +110,11 @@ func (s *session) release(m *actors.Mailbox, request *protocol.Request) {
 	holder := s.holders[in]
 	delete(s.holders, in)
 	s.mu.Unlock()
-	if request.Args.Uncounted {
-		m.Withdraw(holder, s.done(request))
-	} else {
-		m.Release(holder, s.done(request))
-	}
+	s.leader.moves.afterAllFrom(m, func() {
+		if request.Args.Uncounted {
+			m.Withdraw(holder, s.done(request))
+		} else {
+			m.Release(holder, s.done(request))
+		}
+	})
 }
