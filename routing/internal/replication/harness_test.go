@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
@@ -23,6 +25,8 @@ import (
 type testNet struct {
 	t            *testing.T
 	replaceAfter time.Duration
+	// disks has a file system for each agent that is not to use the real one, by name.
+	disks map[string]vfs.FS
 
 	mu     sync.Mutex
 	agents map[string]*testAgent // by identity
@@ -58,7 +62,16 @@ func check(t *testing.T, err error) {
 	}
 }
 
+// newNet is for a test that takes seconds.
 func newNet(t *testing.T) *testNet {
+	if testing.Short() {
+		t.Skip("this test takes too long for -short")
+	}
+	return newQuickNet(t)
+}
+
+func newQuickNet(t *testing.T) *testNet {
+	t.Parallel()
 	return &testNet{t: t, replaceAfter: time.Hour, agents: map[string]*testAgent{}, conns: map[net.Conn][2]*testAgent{}}
 }
 
@@ -78,7 +91,7 @@ func (n *testNet) start(name, dir string) *testAgent {
 		log = slog.New(slog.NewTextHandler(os.Stderr, nil)).With("agent", name)
 	}
 	a := &testAgent{net: n, name: name, dir: dir, running: true}
-	a.store = must(store.Open(store.Options{Dir: dir, Failed: func(err error) { n.t.Errorf("%s: %v", name, err) }}))
+	a.store = must(store.Open(store.Options{Dir: dir, FS: n.disks[name], Failed: func(err error) { n.t.Errorf("%s: %v", name, err) }}))
 	a.registry = must(actors.Start(a.store, mailbox.DefaultLimits(), log))
 	a.finder.Local = must(handle.LoadLocal(a.store, a.registry, 1000, handle.Events{
 		Declared: func(handle.Mailbox) {}, Abandoned: func(handle.Mailbox) {}, Bound: func(string, topics.Filter, bool) {},

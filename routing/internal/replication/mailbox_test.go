@@ -16,7 +16,7 @@ import (
 )
 
 func TestADeclareNeedsHolders(t *testing.T) {
-	a := newNet(t).start("a", t.TempDir())
+	a := newQuickNet(t).start("a", t.TempDir())
 	if _, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{Replicated: true}, nil); err == nil || !strings.Contains(err.Error(), "lyra replicas set") {
 		t.Errorf("got %v, want the command to run", err)
 	}
@@ -28,7 +28,7 @@ func TestADeclareNeedsHolders(t *testing.T) {
 }
 
 func TestOneHolderKeepsItsMailboxesThroughARestart(t *testing.T) {
-	a := newNet(t).startHolders("a")[0]
+	a := newQuickNet(t).startHolders("a")[0]
 	check(t, a.SetHolders(t.Context(), []string{"a"}, []string{"jobs*"}))
 	m, _, err := a.finder.Declare(t.Context(), "jobs.big", mailbox.Settings{}, nil)
 	if check(t, err); !m.Settings().Replicated {
@@ -41,7 +41,7 @@ func TestOneHolderKeepsItsMailboxesThroughARestart(t *testing.T) {
 }
 
 func TestEveryAgentServesAMailbox(t *testing.T) {
-	n := newNet(t)
+	n := newQuickNet(t)
 	agents := append(n.startHolders("a", "b", "c"), n.start("outsider", t.TempDir()))
 	agents[3].declare("jobs", mailbox.Settings{})
 	for i, a := range agents {
@@ -114,7 +114,7 @@ func TestAFailoverIsAPause(t *testing.T) {
 }
 
 func TestConsumersAndTakesGoOnThroughAFailover(t *testing.T) {
-	agents := newNet(t).startHolders("a", "b", "c")
+	agents := newQuickNet(t).startHolders("a", "b", "c")
 	agents[0].declare("jobs", mailbox.Settings{})
 	leader, others := leaderOf(t, "jobs", agents)
 	m := others[0].mailbox("jobs")
@@ -161,9 +161,6 @@ func TestConsumersAndTakesGoOnThroughAFailover(t *testing.T) {
 }
 
 func TestALeaderThatIsCutOffHandsOutNothing(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it waits out the patience of a request")
-	}
 	agents := newNet(t).startHolders("a", "b", "c")
 	put(t, agents[0].declare("jobs", mailbox.Settings{}), "job")
 	leader, others := leaderOf(t, "jobs", agents)
@@ -213,7 +210,7 @@ func TestDeadLettersMoveBetweenShardsAndBack(t *testing.T) {
 }
 
 func TestALocalMailboxIsConverted(t *testing.T) {
-	agents := newNet(t).startHolders("a", "b", "c")
+	agents := newQuickNet(t).startHolders("a", "b", "c")
 	a, bodies := agents[0], numbered("old", 2000)
 	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
 	check(t, err)

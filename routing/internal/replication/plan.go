@@ -56,6 +56,11 @@ func (p *plan) tag() uint64 { return p.Set >> 24 }
 
 func (p *plan) copies() int { return min(len(p.Holders), maxCopies) }
 
+// includes reports whether a copy is of its shard's current generation. Two recoveries at once differ only in the seed.
+func (p *plan) includes(view *holder.View) bool {
+	return p.Generations[view.Shard] == holder.Generation{Number: view.Generation, Seed: view.Seed}
+}
+
 // covers reports whether a new mailbox of this name is to be replicated.
 func (p *plan) covers(name string) bool {
 	return slices.ContainsFunc(p.Patterns, func(pattern string) bool { return access.Match(pattern, name) })

@@ -7,6 +7,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/replication/holder"
+	"github.com/lyra-mq/lyra/routing/internal/replication/leader"
 )
 
 // Recovery is the outcome of Recover.
@@ -29,7 +30,9 @@ func (n *Node) Recover(ctx context.Context, acceptLoss bool) (Recovery, error) {
 	}
 	sv := n.survey()
 	next, result := *sv.plan, Recovery{}
-	next.Recoveries++
+	if next.Recoveries++; next.Recoveries > leader.MaxGeneration {
+		return result, mailbox.ErrLimit.With("these holders have been recovered %d times, and their IDs allow no more", leader.MaxGeneration)
+	}
 	for s := range store.Shard(store.Shards) {
 		agent, best := sv.bestCopy(s)
 		if sv.leaders[s].view != nil || best != nil && sv.hasMajority(best) {
@@ -97,5 +100,5 @@ func (sv *survey) hasMajority(view *holder.View) bool {
 			alive++
 		}
 	}
-	return alive > voters/2 && view.Generation == sv.plan.Generations[view.Shard].Number
+	return alive > voters/2 && sv.plan.includes(view)
 }

@@ -71,7 +71,7 @@ func (n *Node) receiveStatus(from *peer, h *hello, payload []byte) (*status, err
 		}
 		return nil
 	}
-	err := msgpack.Unmarshal(payload, s)
+	err := link.Unmarshal(payload, s)
 	if old := from.status.Load(); err == nil && old != nil && string(old.Plan) == string(s.Plan) {
 		s.plan = old.plan
 	} else if err == nil {
@@ -114,7 +114,7 @@ func (n *Node) survey() *survey {
 	for _, agent := range sv.agents {
 		for i := range agent.Views {
 			view := &agent.Views[i]
-			if view.Shard >= store.Shards || !view.Status.Leading || view.Generation != sv.plan.Generations[view.Shard].Number {
+			if view.Shard >= store.Shards || !view.Status.Leading || !sv.plan.includes(view) {
 				continue
 			}
 			if best := &sv.leaders[view.Shard]; best.view == nil || view.Epoch().After(best.view.Epoch()) {

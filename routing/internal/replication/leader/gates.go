@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"context"
 	"sync"
 	"time"
 
@@ -36,15 +37,20 @@ func (gs *gates) shut(name, converter string) {
 	}
 }
 
-// put passes a put on to its mailbox, now or when the gate opens.
-func (gs *gates) put(m *actors.Mailbox, put actors.Put, done func([]mailbox.ID, error)) {
+// put passes a put on to its mailbox, now or when the gate opens. If its session has ended by then it is
+// dropped: the agent sends it again, or has restarted, and then it would wipe the outcomes of the new run's puts.
+func (gs *gates) put(session context.Context, m *actors.Mailbox, put actors.Put, done func([]mailbox.ID, error)) {
 	gs.mu.RLock()
 	g := gs.byName[m.Name()]
 	gs.mu.RUnlock()
 	if g != nil {
 		gs.mu.Lock()
 		if g = gs.byName[m.Name()]; g != nil {
-			g.puts = append(g.puts, func() { m.Put(put, done) })
+			g.puts = append(g.puts, func() {
+				if session.Err() == nil {
+					m.Put(put, done)
+				}
+			})
 		}
 		gs.mu.Unlock()
 	}

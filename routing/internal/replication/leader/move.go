@@ -74,7 +74,7 @@ func (ms *moves) afterEach(matches func(mailbox.ID) bool, then func()) {
 // since the agent that asked may die before it acks.
 func (s *session) move(m *actors.Mailbox, request *protocol.Request) {
 	args, moves := request.Args, &s.leader.moves
-	if len(args.Deliveries) != 1 || args.Deliveries[0].Message == nil || args.Deliveries[0].ID.Number() != m.Number() {
+	if len(args.Messages) == 0 || len(args.Deliveries) != 1 || args.Deliveries[0].Message == nil || args.Deliveries[0].ID.Number() != m.Number() {
 		s.done(request)(errIncomplete)
 		return
 	}

@@ -79,7 +79,7 @@ func (s *session) put(m *actors.Mailbox, request *protocol.Request) {
 		return
 	}
 	put.Request = &actors.Request{Sender: s.client.Identity(), Run: s.run, Number: request.Number, Settled: args.Settled}
-	s.leader.gates.put(m, put, done)
+	s.leader.gates.put(s.ctx, m, put, done)
 }
 
 func (s *session) settle(m *actors.Mailbox, request *protocol.Request) {

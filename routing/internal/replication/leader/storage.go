@@ -28,6 +28,8 @@ type storage struct {
 const (
 	generationSeqs    = 1 << 40
 	generationNumbers = 1 << 26
+	// MaxGeneration is the last whose numbers fit into an ID.
+	MaxGeneration = 255
 )
 
 func (s *storage) FirstSeq() uint64 { return 1 + s.log.Epoch().Generation*generationSeqs }
