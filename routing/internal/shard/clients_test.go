@@ -69,6 +69,8 @@ type service struct {
 type clients struct {
 	// asked is all that they have asked for, and confirmed what has been answered.
 	asked, confirmed records
+	// busy is the chance of a new request at each turn.
+	busy float64
 	// open is the operations without an answer. They are sent again, to anyone who claims to lead.
 	open []operation
 	// applied is the order in which the first holder to get there applied the operations.
@@ -83,7 +85,7 @@ func (w *world) load() {
 	if unacked := w.confirmed.put &^ w.asked.acked; unacked != 0 && w.chance(0.45) {
 		fresh = operation{true, unacked.first()}
 	}
-	if !w.calm && len(w.open) < 4 && fresh.message < maxMessages {
+	if !w.calm && len(w.open) < 4 && fresh.message < maxMessages && w.chance(w.busy) {
 		w.asked.add(fresh)
 		w.open = append(w.open, fresh)
 	}

@@ -44,9 +44,10 @@ func (r *Replica) heardLeader(now Time) {
 
 // mayVote reports whether a request for a vote may reach the library.
 func (r *Replica) mayVote(now Time, request *pb.Message) bool {
-	candidate, erased := Position{request.GetIndex(), request.GetLogTerm()}, r.log.vote.Erased
-	// The library would take an empty log to mean that this member has confirmed nothing.
-	if r.log.isEmpty() && (erased.Index == 0 || erased.After(candidate)) {
+	// The library knows only the log that is there. A member that has never had one is
+	// no voter, unless its disk has gone back in time.
+	candidate := Position{request.GetIndex(), request.GetLogTerm()}
+	if r.log.vote.Erased.After(candidate) || r.log.confirmed().Index == 0 {
 		return false
 	}
 	if string(request.GetContext()) != transferContext { // or the leader has given up its lease
@@ -63,7 +64,7 @@ func (r *Replica) mayVote(now Time, request *pb.Message) bool {
 
 func (r *Replica) tickFollower(now Time) {
 	self, isMember := r.log.state.Member(r.id)
-	if !isMember || self.Learner {
+	if !isMember || self.Learner || r.log.lacksErased() {
 		return
 	}
 	turn := slices.IndexFunc(r.target, func(m Member) bool { return m.ID == r.id })

@@ -36,6 +36,7 @@ type simHolder struct {
 	queued   []Write
 	syncing  bool
 	founded  bool
+	damaged  bool
 
 	// replica is nil while the holder is down. Events for an earlier one are dropped.
 	replica     *Replica
@@ -273,6 +274,9 @@ func (h *simHolder) store(writes []Write) {
 }
 
 func (h *simHolder) ReadLog(low, high uint64) ([]*pb.Entry, error) {
+	if h.damaged {
+		return nil, errors.New("damaged")
+	}
 	h.w.tally["reads of the log"]++
 	d := h.disk()
 	first := d.state.Truncated.Index + 1

@@ -46,8 +46,16 @@ func newLog(host Host, saved Saved) *raftLog {
 
 func (l *raftLog) last() Position { return Saved{State: l.state, Log: l.entries}.Last() }
 
-// isEmpty reports whether the member has no copy, because it is new or has erased it.
-func (l *raftLog) isEmpty() bool { return l.state.Applied.Index == 0 }
+// confirmed returns the end of the most recent log that the member has had.
+func (l *raftLog) confirmed() Position {
+	if l.lacksErased() {
+		return l.vote.Erased
+	}
+	return l.last()
+}
+
+// lacksErased reports whether the log is less recent than one that the member has erased.
+func (l *raftLog) lacksErased() bool { return l.vote.Erased.After(l.last()) }
 
 func (l *raftLog) firstCached() uint64 { return l.last().Index + 1 - uint64(len(l.cached)) }
 
@@ -121,13 +129,9 @@ func (l *raftLog) snapshot() *pb.Snapshot {
 	}}
 }
 
-func positionOf(snapshot *pb.Snapshot) Position {
-	return Position{snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetTerm()}
-}
-
 // StateOf returns the state that a copy has once a snapshot is installed.
 func StateOf(snapshot *pb.Snapshot) (State, error) {
-	at := positionOf(snapshot)
+	at := Position{snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetTerm()}
 	state := State{Applied: at, Truncated: at}
 	if err := json.Unmarshal(snapshot.GetData(), &state.Members); err != nil {
 		return state, err

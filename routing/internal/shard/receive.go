@@ -21,8 +21,8 @@ func (r *Replica) Receive(now Time, m *pb.Message) error {
 		return nil
 	case kind == pb.MsgHeartbeat && m.GetCommit() > r.log.last().Index:
 		return r.lacksConfirmed(m)
-	case kind == pb.MsgSnap && r.log.vote.Erased.After(positionOf(m.GetSnapshot())):
-		return nil // with that copy it would vote as if it had never confirmed what came later
+	case kind == pb.MsgTimeoutNow && r.log.lacksErased():
+		return nil
 	case current && (kind == pb.MsgApp || kind == pb.MsgHeartbeat || kind == pb.MsgSnap):
 		r.heardLeader(now)
 	case r.leader != nil && (kind == pb.MsgAppResp || kind == pb.MsgHeartbeatResp):
@@ -40,12 +40,12 @@ func (r *Replica) lacksConfirmed(heartbeat *pb.Message) error {
 		return r.node.Step(heartbeat) // the library only answers with its own term, which deposes the sender
 	case heartbeat.GetCommit() > vote.Erased.Index:
 		return ErrRolledBack
-	case r.log.isEmpty():
+	default:
 		// The member has been added again, and a late answer from before its removal has made
 		// the leader count on the erased copy. Only a new term makes a leader forget that.
 		r.enterTerm(heartbeat.GetTerm() + 1)
+		return nil
 	}
-	return nil
 }
 
 // check refuses a message that no member can have sent. The library trusts its input, and panics at many of these.

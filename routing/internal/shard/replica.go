@@ -225,6 +225,6 @@ func (r *Replica) Status(now Time) Status {
 func (r *Replica) Obsolete(leader Status) (Vote, bool) {
 	_, member := leader.Member(r.id)
 	vote, last := r.log.vote, r.log.last()
-	vote.Commit, vote.Erased = 0, last
-	return vote, leader.Leading && !member && r.leader == nil && !r.log.isEmpty() && !last.After(leader.Applied)
+	vote.Commit, vote.Erased = 0, r.log.confirmed()
+	return vote, leader.Leading && !member && r.leader == nil && last.Index > 0 && !last.After(leader.Applied)
 }

@@ -106,7 +106,7 @@ type Vote struct {
 	Term, For, Commit uint64
 	// Erased is the end of the log at the time that the copy was last erased, after
 	// its member had been removed. Others may not have heard of the removal, so the
-	// member goes on voting as if it had that log, and takes no snapshot from before it.
+	// member goes on voting as if it had that log, and does not campaign with less.
 	Erased Position
 }
 

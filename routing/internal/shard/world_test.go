@@ -39,9 +39,13 @@ type world struct {
 	holders []*simHolder
 	lastID  uint64
 	// target is the holders that should have the copies.
-	target []*simHolder
-	// mayLoseDisk allows one disk to be lost. Such a history always has three copies or more.
-	mayLoseDisk, staysCopied bool
+	target, oldTarget []*simHolder
+	// staysCopied is set if one disk will be lost. The history then always has three copies or more.
+	staysCopied bool
+
+	faults      []func(victim *simHolder)
+	faultEvery  time.Duration
+	leaderShare float64
 
 	// These chances are fixed for a history, and are zero once it is calm.
 	loss, lateness, doubling, slowness float64
@@ -69,20 +73,35 @@ func (e *events) Pop() any {
 	return last
 }
 
-func newWorld(seed uint64, d defect) *world {
-	w := &world{rand: rand.New(rand.NewPCG(seed, 0)), defect: d, tally: tally{}}
-	w.loss, w.lateness = pick(w, 0, 0, 0.02, 0.15), pick(w, 0, 0.02, 0.1)
-	w.doubling, w.slowness = pick(w, 0, 0.05, 0.2), pick(w, 0, 0.02, 0.2)
-	w.mayLoseDisk = w.chance(0.3)
-	w.staysCopied = w.mayLoseDisk
+// newCalmWorld returns holders without a shard, faults or load.
+func newCalmWorld(seed uint64) *world {
+	w := &world{rand: rand.New(rand.NewPCG(seed, 0)), tally: tally{}}
 	for i := range simulatedHolders {
 		w.holders = append(w.holders, newSimHolder(w, i))
 	}
+	return w
+}
+
+func newWorld(seed uint64, d defect) *world {
+	w := newCalmWorld(seed)
+	w.defect = d
+	w.loss, w.lateness = pick(w, 0, 0, 0.02, 0.15), pick(w, 0, 0.02, 0.1)
+	w.doubling, w.slowness = pick(w, 0, 0.05, 0.2), pick(w, 0, 0.02, 0.2)
+	w.busy = pick(w, 1, 1, 0.05) // only in a quiet shard can a member that is cut off win an election
+	w.chooseFaults()
 	w.chooseTarget()
+	return w
+}
+
+// begin founds the shard, and starts the holders and the clients.
+func (w *world) begin() {
 	for _, h := range w.target {
 		h.found(w.members())
 	}
-	return w
+	for _, h := range w.holders {
+		w.after(w.upTo(TickEvery), h.start)
+	}
+	w.after(0, w.load)
 }
 
 func pick[T any](w *world, from ...T) T { return from[w.rand.IntN(len(from))] }
@@ -109,8 +128,8 @@ func (w *world) note(format string, args ...any) {
 	}
 }
 
-// run plays the history, and returns the first thing that went wrong.
-func (w *world) run() (err error) {
+// play returns the first thing that goes wrong in a history.
+func (w *world) play(history func()) (err error) {
 	defer func() {
 		switch cause := recover().(type) {
 		case nil:
@@ -120,10 +139,14 @@ func (w *world) run() (err error) {
 			err = fmt.Errorf("at %v: panic: %v\n%s", w.now, cause, debug.Stack())
 		}
 	}()
-	for _, h := range w.holders {
-		w.after(w.upTo(TickEvery), h.start)
-	}
-	w.after(0, w.load)
+	history()
+	return nil
+}
+
+func (w *world) run() error { return w.play(w.faultsThenCalm) }
+
+func (w *world) faultsThenCalm() {
+	w.begin()
 	w.after(w.upTo(time.Second), w.fault)
 	w.runFor(faultsLast)
 
@@ -136,7 +159,6 @@ func (w *world) run() (err error) {
 		}
 	}
 	w.checkCopies()
-	return nil
 }
 
 func (w *world) runFor(d time.Duration) {
@@ -226,49 +248,65 @@ func (w *world) carry(from *simHolder, to uint64, deliver func(*simHolder)) {
 	}
 }
 
-func (w *world) heal() { clear(w.cut[:]) }
+func (w *world) heal() {
+	w.note("the network heals")
+	clear(w.cut[:])
+}
 
-// fault causes one fault, and plans the next. Half of them strike the leader.
+// chooseFaults gives the history a few kinds of fault, some more often than others. A
+// rare combination is far likelier so than if every history had every kind.
+func (w *world) chooseFaults() {
+	kinds := []func(victim *simHolder){
+		func(h *simHolder) { h.crash(w.upTo(20 * time.Millisecond)) },
+		func(h *simHolder) { h.crash(w.upTo(2 * time.Second)) },
+		func(*simHolder) { w.cutPower() },
+		func(h *simHolder) { h.pause(w.upTo(3 * time.Second)) },
+		w.partition, w.partition, w.partition,
+		func(*simHolder) { w.heal() },
+		w.changeTarget, w.changeTarget, w.changeTarget,
+		(*simHolder).handOver,
+	}
+	for range 2 + w.rand.IntN(10) {
+		w.faults = append(w.faults, pick(w, kinds...))
+	}
+	w.faultEvery, w.leaderShare = pick(w, 300*time.Millisecond, time.Second, 2*time.Second), pick(w, 0, 0.3, 0.7)
+	if w.staysCopied = w.chance(0.3); w.staysCopied {
+		w.after(w.upTo(faultsLast), pick(w, w.holders...).loseDisk)
+	}
+}
+
+// fault causes one fault, and plans the next.
 func (w *world) fault() {
 	if w.calm {
 		return
 	}
-	w.after(w.upTo(pick(w, 100*time.Millisecond, time.Second, 1500*time.Millisecond)), w.fault)
-	victim, leader := pick(w, w.holders...), w.leader()
-	if leader != nil && w.chance(0.5) {
+	w.after(w.upTo(pick(w, 100*time.Millisecond, w.faultEvery, w.faultEvery)), w.fault)
+	victim := pick(w, w.holders...)
+	if leader := w.leader(); leader != nil && w.chance(w.leaderShare) {
 		victim = leader
 	}
-	switch n := w.rand.IntN(20); {
-	case n < 3:
-		victim.crash(w.upTo(pick(w, 20*time.Millisecond, 2*time.Second)))
-	case n < 4:
-		for _, h := range w.holders {
-			h.crash(w.upTo(500 * time.Millisecond))
-		}
-	case n < 6:
-		victim.pause(w.upTo(3 * time.Second))
-	case n < 10:
-		w.partition(victim)
-	case n < 12:
-		w.note("the network heals")
-		w.heal()
-	case n < 17:
-		w.tally["changes of holders"]++
-		w.chooseTarget()
-		w.note("the target is %v", w.members())
-	case n < 19:
-		victim.handOver()
-	case w.mayLoseDisk:
-		w.mayLoseDisk = false
-		victim.loseDisk()
+	pick(w, w.faults...)(victim)
+}
+
+func (w *world) cutPower() {
+	for _, h := range w.holders {
+		h.crash(w.upTo(500 * time.Millisecond))
 	}
 }
 
-// partition cuts a holder off, in one direction or both, alone or with another, or cuts links at random.
+// changeTarget often goes back to the last one, so that members are added again soon after their removal.
+func (w *world) changeTarget(*simHolder) {
+	w.tally["changes of holders"]++
+	if w.target, w.oldTarget = w.oldTarget, w.target; w.target == nil || w.chance(0.5) {
+		w.chooseTarget()
+	}
+	w.note("the target is %v", w.members())
+}
+
+// partition cuts a holder off, in one direction or both, alone or with another, or cuts single links.
 func (w *world) partition(victim *simHolder) {
 	w.tally["partitions"]++
-	w.heal()
-	companion, kind := pick(w, w.holders...).place, w.rand.IntN(6)
+	companion, kind := pick(w, w.holders...).place, w.rand.IntN(7)
 	for from := range w.cut {
 		for to := range w.cut {
 			out, in := from == victim.place, to == victim.place
@@ -281,6 +319,8 @@ func (w *world) partition(victim *simHolder) {
 				w.cut[from][to] = (out || from == companion) != (in || to == companion)
 			case 3:
 				w.cut[from][to] = w.chance(0.3)
+			case 4:
+				w.cut[from][to] = out && to == companion || in && from == companion
 			default:
 				w.cut[from][to] = out || in
 			}
