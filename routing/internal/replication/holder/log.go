@@ -22,6 +22,9 @@ func (e Epoch) After(other Epoch) bool {
 	return e.Generation > other.Generation || e.Generation == other.Generation && e.Term > other.Term
 }
 
+// IsZero lets MessagePack leave an Epoch out of the requests that have none.
+func (e Epoch) IsZero() bool { return e == Epoch{} }
+
 // ErrDeposed is the outcome of whatever a leadership did not finish. A write may still take effect.
 var ErrDeposed = mailbox.ErrUnavailable.With("the mailbox's leader has changed")
 

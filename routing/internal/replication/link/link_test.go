@@ -1,0 +1,198 @@
+package link
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"runtime"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+// pipe returns a link, and the raw connection at its other end.
+func pipe(t *testing.T) (*Conn, net.Conn) {
+	near, far := net.Pipe()
+	conn := New(near)
+	t.Cleanup(func() {
+		conn.Close()
+		_ = far.Close()
+	})
+	return conn, far
+}
+
+// If this fails, agents of earlier releases cannot read the frames.
+func TestGoldenFrames(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		conn, far := pipe(t)
+		for _, kind := range []Kind{Hello, Status, Raft, Request, Reply, SnapshotStart, SnapshotRecords, SnapshotEnd} {
+			conn.Send(kind, nil)
+		}
+		SendValue(conn, Outcome, &struct{ Error string }{"no"})
+		const want = "\x00\x00\x00\x00\x01\x00\x00\x00\x00\x02\x00\x00\x00\x00\x03\x00\x00\x00\x00\x04" +
+			"\x00\x00\x00\x00\x05\x00\x00\x00\x00\x06\x00\x00\x00\x00\x07\x00\x00\x00\x00\x08" +
+			"\x00\x00\x00\x0a\x09\x81\xa5Error\xa2no" +
+			"\x00\x00\x00\x00\x00" // a ping
+		got := make([]byte, len(want))
+		if _, err := io.ReadFull(far, got); err != nil || string(got) != want {
+			t.Errorf("got %q, %v", got, err)
+		}
+	})
+}
+
+func TestFramesOfAnySizeArriveInOrder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sender, far := pipe(t)
+		receiver := New(far)
+		defer receiver.Close()
+		sizes := []int{0, 1, bufferBytes, trustedLen, trustedLen + stallBytes + 1, 2}
+		for i, size := range sizes {
+			sender.Send(Kind(100+i), bytes.Repeat([]byte{byte(i)}, size))
+		}
+		for i, size := range sizes {
+			if kind, payload, err := receiver.Read(); err != nil || kind != Kind(100+i) || !bytes.Equal(payload, bytes.Repeat([]byte{byte(i)}, size)) {
+				t.Fatalf("frame %d: kind %d, %d bytes, %v", i, kind, len(payload), err)
+			}
+		}
+		if err := sender.Drain(0); err != nil || sender.Backlog() != 0 {
+			t.Errorf("%d bytes are left, %v", sender.Backlog(), err)
+		}
+	})
+}
+
+func TestPingsKeepAnIdleLinkUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		receiver, far := pipe(t)
+		sender := New(far)
+		defer sender.Close()
+		go func() { _, _, _ = sender.Read() }()
+		time.AfterFunc(2*stallLimit, func() { sender.Send(Status, nil) })
+		if kind, _, err := receiver.Read(); kind != Status || err != nil {
+			t.Errorf("got %d, %v", kind, err)
+		}
+	})
+}
+
+func TestASilentLinkFails(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		conn, _ := pipe(t)
+		start := time.Now()
+		if _, _, err := conn.Read(); !errors.Is(err, os.ErrDeadlineExceeded) || time.Since(start) != silenceLimit {
+			t.Errorf("got %v after %v", err, time.Since(start))
+		}
+	})
+}
+
+func TestALinkThatIsNotReadIsClosed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		conn, far := pipe(t)
+		defer New(far).Close() // which pings, and reads nothing
+		start := time.Now()
+		conn.Send(Request, []byte("waiting"))
+		if _, _, err := conn.Read(); err == nil || time.Since(start) != stallLimit {
+			t.Errorf("got %v after %v", err, time.Since(start))
+		}
+		conn.Send(Request, []byte("dropped"))
+		if synctest.Wait(); conn.Backlog() != 0 || !errors.Is(conn.Drain(0), net.ErrClosed) {
+			t.Errorf("%d bytes wait", conn.Backlog())
+		}
+	})
+}
+
+func TestALargeFrameMayTakeLongerThanTheStallLimit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		conn, far := pipe(t)
+		conn.Send(Raft, make([]byte, 4*stallBytes))
+		for range 4 {
+			time.Sleep(stallLimit / 2)
+			if _, err := io.CopyN(io.Discard, far, stallBytes); err != nil {
+				t.Fatal(err)
+			}
+		}
+	})
+}
+
+// allocated returns the bytes that were taken from the heap while f ran.
+func allocated(f func()) uint64 {
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	f()
+	runtime.ReadMemStats(&after)
+	return after.TotalAlloc - before.TotalAlloc
+}
+
+// sample has the shapes that agents send.
+type sample struct {
+	Text   string
+	Bytes  []byte
+	List   []sample
+	Map    map[string]uint64
+	Next   *sample
+	Moment time.Time
+}
+
+var falseClaims = []string{
+	"\x81\xa4List\xdd\x00\xff\xff\xff",
+	"\x81\xa3Map\xdf\x00\xff\xff\xff",
+	"\x81\xa5Bytes\xc6\x7f\xff\xff\xff",
+	"\x81\xa4Text\xdb\x7f\xff\xff\xff",
+	"\x81\xa5Other" + string(bytes.Repeat([]byte{0x91}, 1000)) + "\xc0",
+}
+
+func TestAFalseLengthTakesNoMemory(t *testing.T) {
+	for _, payload := range falseClaims {
+		var err error
+		if n := allocated(func() { err = Unmarshal([]byte(payload), new(sample)) }); err == nil || n > 1<<20 {
+			t.Errorf("%.20q took %d bytes, with the error %v", payload, n, err)
+		}
+	}
+	conn := New(&replay{stream: bytes.NewReader([]byte("\xff\xff\xff\xff\x03short"))})
+	defer conn.Close()
+	var err error
+	if n := allocated(func() { _, _, err = conn.Read() }); err == nil || n > 4*trustedLen {
+		t.Errorf("a frame took %d bytes, with the error %v", n, err)
+	}
+}
+
+// replay is a connection that delivers a stream, and drops what it is sent.
+type replay struct {
+	net.Conn
+	stream io.Reader
+}
+
+func (r *replay) Read(p []byte) (int, error)     { return r.stream.Read(p) }
+func (*replay) Write(p []byte) (int, error)      { return len(p), nil }
+func (*replay) SetReadDeadline(time.Time) error  { return nil }
+func (*replay) SetWriteDeadline(time.Time) error { return nil }
+func (*replay) Close() error                     { return nil }
+
+func frame(kind Kind, payload string) []byte {
+	c := new(Conn)
+	c.Queue(kind, func(b []byte) []byte { return append(b, payload...) })
+	return c.queued
+}
+
+// FuzzRead requires that the frames that are read are in the stream, in their order, and that none panics Unmarshal.
+func FuzzRead(f *testing.F) {
+	f.Add(append(frame(Hello, "\x83\xa4Text\xa1a\xa4List\x91\x81\xa3Map\x81\xa1k\x01\xa6Moment\xd6\xff\x00\x00\x00\x01"), frame(Raft, "")...))
+	for _, payload := range falseClaims {
+		f.Add(frame(Status, payload))
+	}
+	f.Fuzz(func(t *testing.T, stream []byte) {
+		conn := New(&replay{stream: bytes.NewReader(stream)})
+		defer conn.Close()
+		for {
+			kind, payload, err := conn.Read()
+			if err != nil {
+				return
+			}
+			_, rest, found := bytes.Cut(stream, frame(kind, string(payload)))
+			if stream = rest; !found || kind == ping {
+				t.Fatalf("the stream has no frame %d, %q", kind, payload)
+			}
+			_ = Unmarshal(payload, new(sample))
+		}
+	})
+}
