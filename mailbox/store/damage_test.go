@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -72,7 +74,7 @@ func TestAFlippedBitIsReported(t *testing.T) {
 			}
 			flip(t, filepath.Join(dir, dbDir, c.file), c.offset)
 			before := snapshot(t, dir)
-			if report, err := Check(Options{Dir: dir}); err != nil || len(report.Damage) == 0 {
+			if report, err := Check(Options{Dir: dir}); err != nil || len(report.Damage) == 0 || strings.Contains(fmt.Sprint(report), "carrier") {
 				t.Errorf("Check: %+v, %v", report, err)
 			}
 			s, err := Open(Options{Dir: dir})

@@ -73,6 +73,9 @@ func damaged(format string, args ...any) error {
 
 // describe marks Pebble's own reports of damage as ours.
 func describe(err error) error {
+	if info := pebble.ExtractDataCorruptionInfo(err); info != nil {
+		err = info.Details // The whole has a placeholder in its text.
+	}
 	if pebble.IsCorruptionError(err) {
 		return damaged("%v", err)
 	}
