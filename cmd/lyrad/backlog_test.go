@@ -46,11 +46,7 @@ func TestALongBacklogOutlivesItsLeaders(t *testing.T) {
 		want = slices.Delete(want, middle, middle+1)
 		lost.Start()
 		agenttest.Converge(agents...)
-		agenttest.Eventually(t, "all copies are there", func() bool {
-			return !slices.ContainsFunc(agents, func(a *agenttest.Agent) bool {
-				return !agenttest.Get[struct{ Healthy bool }](a, "/replicas").Healthy
-			})
-		})
+		awaitCopies(t, agents)
 	}
 	if got := idsOn(agents[0]); !slices.Equal(got, want) {
 		t.Errorf("the mailbox holds %d messages, and they are not the %d that it should", len(got), len(want))
