@@ -36,7 +36,8 @@ type simHolder struct {
 	queued   []Write
 	syncing  bool
 	founded  bool
-	damaged  bool
+	// A damaged holder cannot read its log. A full one drops entries, as a real one does.
+	damaged, full bool
 
 	// replica is nil while the holder is down. Events for an earlier one are dropped.
 	replica     *Replica
@@ -209,6 +210,9 @@ func (h *simHolder) Send(m *pb.Message) {
 }
 
 func (h *simHolder) receive(m *pb.Message) {
+	if h.full && len(m.GetEntries()) > 0 {
+		return
+	}
 	if *trace {
 		h.w.note("%s", raft.DescribeMessage(m, func(data []byte) string { return fmt.Sprint(data) }))
 	}

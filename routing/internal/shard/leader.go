@@ -35,6 +35,7 @@ type leadership struct {
 	renewals   uint64
 	confirming []waiter // by the renewal that must be answered
 	heard      map[uint64]Time
+	advanced   map[uint64]advance
 }
 
 type waiter struct {
@@ -62,7 +63,7 @@ func (r *Replica) followRole(now Time) {
 		r.restartElectionTimer(now)
 	}
 	if leads && r.leader == nil {
-		r.leader = &leadership{term: status.GetTerm(), heard: map[uint64]Time{}}
+		r.leader = &leadership{term: status.GetTerm(), heard: map[uint64]Time{}, advanced: map[uint64]advance{}}
 	}
 }
 
@@ -173,6 +174,7 @@ func (r *Replica) tickLeader(now Time) {
 		r.stepDown()
 		return
 	}
+	r.noteAdvances(now)
 	// The library sends no heartbeat for a renewal before the term's first commit, or if this is the only voter.
 	if !l.serving || len(r.voters()) == 1 {
 		_ = r.node.Step(&pb.Message{Type: pb.MsgBeat.Enum(), From: new(raft.LocalAppendThread)})

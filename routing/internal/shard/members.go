@@ -49,8 +49,8 @@ func (r *Replica) voters() []Member {
 }
 
 // SetTarget says who the members should be, in the order in which they should
-// lead. A leader moves towards that, one member at a time, and never removes a
-// voter before every member of the target is one.
+// lead. A leader moves towards that, one member at a time. It removes a voter only
+// once every member of the target is one, or to make way for a namesake that is filled.
 func (r *Replica) SetTarget(members []Member) { r.target = members }
 
 // reconcile takes the next step towards the target, if one is possible.
@@ -68,7 +68,7 @@ func (r *Replica) reconcile(now Time) {
 		case !wanted:
 			surplus = append(surplus, f)
 		case f.Learner && f.CaughtUp && f.match >= r.leader.changed: // an older match may be that of a copy that it has erased
-			r.proposeChange(pb.ConfChangeAddNode, f.Member)
+			r.promote(followers, f)
 			return
 		}
 	}
@@ -84,6 +84,18 @@ func (r *Replica) reconcile(now Time) {
 	if filled {
 		r.shrink(now, followers, surplus)
 	}
+}
+
+// promote gives a learner its vote. If the learner is a holder that has come back under a
+// new ID, the old ID goes first. It will never answer, and as a fourth voter would make a majority need all of the others.
+func (r *Replica) promote(followers []Follower, learner Follower) {
+	for _, f := range followers {
+		if _, wanted := findMember(r.target, f.ID); !wanted && f.Name == learner.Name && keepsMajority(followers, f.ID) {
+			r.proposeChange(pb.ConfChangeRemoveNode, f.Member)
+			return
+		}
+	}
+	r.proposeChange(pb.ConfChangeAddNode, learner.Member)
 }
 
 // shrink removes a voter that is not in the target. The leader itself goes last, by its successor's hand.

@@ -186,16 +186,33 @@ func TestALogThatCannotBeReadIsNotSent(t *testing.T) {
 	})
 }
 
-func TestTheLogStaysShortThoughAMemberIsDead(t *testing.T) {
-	script(t, func(w *world, leader, dead, _ *simHolder) {
-		limit := 10 * SizeOf(2)
-		leader.replica.retention = retention{busy: limit / 4, idle: limit / 4, absent: limit, active: 100 * limit}
-		dead.crash(time.Hour)
-		w.busy = 1
-		w.await(func() bool { return len(w.applied) > 60 })
-		w.busy = 0
-		if w.runFor(time.Second); leader.replica.log.bytes > limit || len(leader.disk().log) > 10 {
-			t.Errorf("the log has %d entries", len(leader.disk().log))
+func TestTheLogStaysShortThoughAMemberTakesNothingIn(t *testing.T) {
+	for name, stop := range map[string]func(*simHolder){
+		"dead": func(h *simHolder) { h.crash(time.Hour) },
+		"full": func(h *simHolder) { h.full = true },
+	} {
+		t.Run(name, func(t *testing.T) {
+			script(t, func(w *world, leader, stopped, _ *simHolder) {
+				limit := 10 * SizeOf(2)
+				leader.replica.retention = retention{busy: limit / 4, idle: limit / 4, absent: limit, active: 100 * limit}
+				stop(stopped)
+				w.busy = 1
+				w.await(func() bool { return len(w.applied) > 40 })
+				w.busy = 0
+				if w.runFor(stalledAfter + time.Second); leader.replica.log.bytes > limit || len(leader.disk().log) > 10 {
+					t.Errorf("the log has %d entries", len(leader.disk().log))
+				}
+			})
+		})
+	}
+}
+
+func TestAHolderUnderANewIDNeverMakesAFourthVoter(t *testing.T) {
+	script(t, func(w *world, leader, emptied, _ *simHolder) {
+		emptied.loseDisk()
+		w.await(func() bool { return len(leader.replica.voters()) > 3 || w.unsettled() == "" })
+		if voters := leader.replica.voters(); len(voters) != 3 {
+			t.Errorf("the voters are %v", voters)
 		}
 	})
 }

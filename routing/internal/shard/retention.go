@@ -1,6 +1,11 @@
 package shard
 
-import "time"
+import (
+	"time"
+
+	"go.etcd.io/raft/v3"
+	"go.etcd.io/raft/v3/tracker"
+)
 
 // retention says how many bytes of applied entries a log keeps. A follower that
 // needs an older entry gets a snapshot instead.
@@ -8,8 +13,8 @@ type retention struct {
 	// busy is what any member keeps while entries are coming, so that as leader it
 	// could serve a follower that is a little behind. idle is what it keeps after idleAfter.
 	busy, idle int
-	// absent is the most that a leader keeps for a follower that does not answer,
-	// so that a dead holder does not fill the others' disks.
+	// absent is the most that a leader keeps for a follower that does not answer or has
+	// stalled, so that a holder that is dead or full does not fill the others' disks.
 	absent int
 	// active is the most that a leader keeps for one that is catching up, or getting a snapshot.
 	active int
@@ -19,7 +24,26 @@ type retention struct {
 
 var defaultRetention = retention{busy: 2 << 20, idle: 64 << 10, absent: 8 << 20, active: 256 << 20, cached: 2 << 20}
 
-const idleAfter = 10 * time.Second
+const (
+	idleAfter = 10 * time.Second
+	// stalledAfter is how long a follower that lacks entries may take in none, and still count as catching up.
+	stalledAfter = 10 * time.Second
+)
+
+// advance is when a follower last got further, lacked nothing, or was being sent a snapshot.
+type advance struct {
+	match uint64
+	at    Time
+}
+
+func (r *Replica) noteAdvances(now Time) {
+	r.node.WithProgress(func(id uint64, _ raft.ProgressType, p tracker.Progress) {
+		last, known := r.leader.advanced[id]
+		if !known || p.Match != last.match || p.Match >= r.log.state.Applied.Index || p.State == tracker.StateSnapshot {
+			r.leader.advanced[id] = advance{p.Match, now}
+		}
+	})
+}
 
 // trimLog drops what nobody is likely to need, from memory and from the disk.
 func (r *Replica) trimLog(now Time) {
@@ -48,11 +72,11 @@ func (r *Replica) trimLog(now Time) {
 	}
 	through := min(l.indexLeaving(keep), l.state.Applied.Index)
 	for _, f := range followers {
-		limit := r.retention.absent
-		if f.Active {
+		limit, catchingUp := r.retention.absent, f.Active && now-r.leader.advanced[f.ID].at < stalledAfter
+		if catchingUp {
 			limit = r.retention.active
 		}
-		if l.bytes <= limit || f.Active {
+		if l.bytes <= limit || catchingUp {
 			through = min(through, max(f.match, l.indexLeaving(limit)))
 		}
 	}

@@ -122,6 +122,20 @@ func TestTwoRecoveriesWithOneNumberDoNotMeet(t *testing.T) {
 	}
 }
 
+func TestARecoveryDropsEntriesThatHaveNoState(t *testing.T) {
+	h := startHolder(t, vfs.NewCrashableMem(), three[0], nil)
+	b := h.store.NewBatch()
+	b.SetLogEntry(testShard, store.LogEntry{Index: 3, Term: 9, Data: h.setRow("stray")})
+	check(t, h.store.Sync(b))
+	h.SetGenerations([store.Shards]Generation{testShard: {Number: 1, Seed: 1}})
+	receive(t, h.led)
+	reader := h.store.NewReader()
+	defer reader.Close()
+	if log, err := readLog(reader, testShard, 1); err != nil || len(log) != 1 {
+		t.Errorf("the log has %+v, %v", log, err)
+	}
+}
+
 // startLeader returns the only member of a shard, once it has begun to add member 2.
 func startLeader(t *testing.T, rows int, dial func() (*link.Conn, error)) *testHolder {
 	h := startHolder(t, vfs.NewCrashableMem(), three[0], three[:1])

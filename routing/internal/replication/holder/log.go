@@ -25,8 +25,8 @@ func (e Epoch) After(other Epoch) bool {
 // IsZero lets MessagePack leave an Epoch out of the requests that have none.
 func (e Epoch) IsZero() bool { return e == Epoch{} }
 
-// ErrDeposed is the outcome of whatever a leadership did not finish. A write may still take effect.
-var ErrDeposed = mailbox.ErrUnavailable.With("the mailbox's leader has changed")
+// errDeposed is the outcome of whatever a leadership did not finish. A write may still take effect.
+var errDeposed = mailbox.ErrUnavailable.With("the mailbox's leader has changed")
 
 // Log is one leadership of a shard: the way to commit to it. It is safe for concurrent use.
 type Log struct {
@@ -53,7 +53,7 @@ type proposal struct {
 
 func (p *proposal) answer(err error) {
 	if err != nil {
-		err = ErrDeposed
+		err = errDeposed
 	}
 	for _, synced := range p.synced {
 		synced(err)
@@ -76,7 +76,7 @@ func (l *Log) Commit(b *store.Batch, synced func(error)) {
 	defer l.mu.Unlock()
 	if l.ended {
 		if synced != nil {
-			go synced(ErrDeposed) // the caller may hold a lock that synced needs
+			go synced(errDeposed) // the caller may hold a lock that synced needs
 		}
 		return
 	}
@@ -110,7 +110,7 @@ func (l *Log) takeWaiting(end bool) []*proposal {
 func (l *Log) propose() {
 	for _, p := range l.takeWaiting(false) {
 		if l.copy.log != l {
-			p.answer(ErrDeposed)
+			p.answer(errDeposed)
 			continue
 		}
 		if len(p.data) > headerLen {
@@ -126,7 +126,7 @@ func (l *Log) propose() {
 func (l *Log) end() {
 	close(l.done)
 	for _, p := range l.takeWaiting(true) {
-		p.answer(ErrDeposed)
+		p.answer(errDeposed)
 	}
 }
 

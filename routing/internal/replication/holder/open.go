@@ -85,9 +85,8 @@ func (c *shardCopy) begin(state shard.State) error {
 	if c.state.Applied.Index == 0 { // the shard's clock starts just above zero, which means "never" in a mark
 		now, _ := c.holder.store.Now()
 		c.state.offset = mailbox.Time(time.Second) - now
-	} else {
-		b.DeleteLogEntries(c.shard, 0, math.MaxUint64)
 	}
+	b.DeleteLogEntries(c.shard, 0, math.MaxUint64) // a salvage can leave entries without a state
 	c.state.owner, c.state.State = c.owner, state
 	c.writeState(b)
 	return c.holder.store.Write(b) // Start syncs it, and for a seed the first vote does
