@@ -23,6 +23,8 @@ import (
 // clientPause is the mean time between two puts of a producer, outside a burst.
 const clientPause = 400 * time.Millisecond
 
+const sqsProtocol = "sqs"
+
 // faultClient is a producer or a consumer of one flow, through one agent.
 type faultClient struct {
 	load  *workload
@@ -196,7 +198,7 @@ func (c *faultClient) runAPI(ctx context.Context, step func(context.Context, *ag
 	})
 }
 
-// put stores a batch whose puts have begun. After a refusal it leaves the outcome open, if the batch is a repeat.
+// put stores a batch whose puts have begun. The refusal of one with a key says nothing of its other tries.
 func (c *faultClient) put(ctx context.Context, api *agentapi.Client, put agentapi.Put, bodies ...string) error {
 	for _, body := range bodies {
 		put.Messages = append(put.Messages, &mailbox.Message{Body: []byte(body)})
@@ -241,7 +243,9 @@ func (c *faultClient) produceKeyed(ctx context.Context, other *agenttest.Agent) 
 		}
 		keyed := agentapi.Put{IdempotencyKey: fmt.Sprint(c.agent.Name, c.puts)}
 		err := c.put(ctx, api, keyed, body)
-		if _ = c.put(ctx, second, keyed, body); err == nil { // the other agent may be down
+		brief, cancel := context.WithTimeout(ctx, time.Second) // the other agent may be down, or paused
+		defer cancel()
+		if _ = c.put(brief, second, keyed, body); err == nil {
 			body = ""
 		}
 		return err
@@ -268,7 +272,10 @@ func (c *faultClient) consume(ctx context.Context, p bench.Protocol) {
 		if err := conn.Ack(patience, m); err != nil {
 			return asLeaseEnded(err)
 		}
-		c.flow.confirmAck(body)
+		// SQS also confirms a delete that does nothing, because another consumer has the message now.
+		if p.Name != sqsProtocol || c.flow.consumers == 1 {
+			c.flow.confirmAck(body)
+		}
 		c.succeed(began)
 		return nil
 	})

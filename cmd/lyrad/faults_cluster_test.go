@@ -149,11 +149,13 @@ func (c *faultCluster) startReplicated() (work, exchange *flow) {
 	w := c.newWorkload()
 	work, exchange = w.addQueues("", nil, c.agents), w.addExchange(c.agents)
 	w.addDeadLetters(c.agents)
+	w.addSQS(c.agents)
 	w.awaitEveryClient()
 	return work, exchange
 }
 
-// allowRepeats is for an exchange whose source may lose its leader. It acks last, so its copies can then repeat.
+// allowRepeats leaves only the promise that nothing is lost. That is all that an
+// exchange keeps when its source loses its leader, since it acks last.
 func (f *flow) allowRepeats() { f.allow.copies, f.allow.disorder = true, true }
 
 // audit ends the workload and checks it. A request may have failed only during an outage of its own agent.

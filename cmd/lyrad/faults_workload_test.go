@@ -23,8 +23,9 @@ type flow struct {
 	// home has the entry, which is replicated if home is nil.
 	home *agenttest.Agent
 	// emptied says that the entry must be empty in the end.
-	emptied bool
-	allow   allowances
+	emptied   bool
+	consumers int
+	allow     allowances
 }
 
 // workload is the mailboxes and clients of a fault test. It is light, but for a burst at each fault.
@@ -89,30 +90,30 @@ func (w *workload) newClient(f *flow, a *agenttest.Agent, kind string) *faultCli
 	return c
 }
 
-func (w *workload) addProducer(f *flow, a *agenttest.Agent, kind string, run func(*faultClient, context.Context)) {
+func (w *workload) addProducer(f *flow, a *agenttest.Agent, kind string, run func(context.Context, *faultClient)) {
 	c := w.newClient(f, a, kind)
 	w.producers = append(w.producers, c)
-	w.produced.Go(func() { run(c, w.producing) })
+	w.produced.Go(func() { run(w.producing, c) })
 }
 
 // addProducers starts one for each protocol.
 func (w *workload) addProducers(f *flow, through []*agenttest.Agent) {
 	for _, p := range bench.Protocols {
-		if a := w.next(through); !a.Release || p.Name != "sqs" { // which the last release lacks
-			w.addProducer(f, a, p.Name, func(c *faultClient, ctx context.Context) { c.produce(ctx, p) })
+		if a := w.next(through); !a.Release || p.Name != sqsProtocol { // which the last release lacks
+			w.addProducer(f, a, p.Name, func(ctx context.Context, c *faultClient) { c.produce(ctx, p) })
 		}
 	}
 }
 
 func (w *workload) addKeyedProducer(f *flow, through []*agenttest.Agent) {
 	a, other := w.next(through), w.next(through)
-	w.addProducer(f, a, "keyed", func(c *faultClient, ctx context.Context) { c.produceKeyed(ctx, other) })
+	f.reader(through).Want(200, "PATCH", "/mailbox/"+f.entry, `{"idempotency_window":"1h"}`)
+	w.addProducer(f, a, "keyed", func(ctx context.Context, c *faultClient) { c.produceKeyed(ctx, other) })
 }
 
-// addConsumers starts one for each protocol.
-func (w *workload) addConsumers(f *flow, through []*agenttest.Agent) {
-	f.emptied = true
-	for _, p := range bench.Protocols {
+func (w *workload) addConsumers(f *flow, through []*agenttest.Agent, protocols ...bench.Protocol) {
+	f.emptied, f.consumers = true, len(protocols)
+	for _, p := range protocols {
 		c := w.newClient(f, w.next(through), p.Name+" consumer")
 		w.consumers = append(w.consumers, c)
 		w.consumed.Go(func() { c.consume(w.consuming, p) })
@@ -126,7 +127,7 @@ func (w *workload) declare(kind string, home *agenttest.Agent, through []*agentt
 	if home == nil {
 		a, settings = through[0], settings+`"replicated":true,`
 	}
-	a.Want(200, "POST", "/mailbox/"+f.entry, `{`+settings+`"lease":"2s","idempotency_window":"1h"}`)
+	a.Want(200, "POST", "/mailbox/"+f.entry, `{`+settings+`"lease":"2s"}`)
 	talkLines(w.t, a, "r rebind --confirm "+f.entry+" "+f.entry, "r ok")
 	for _, other := range through {
 		w.awaitBinding(other, a, f.entry)
@@ -164,7 +165,7 @@ func (w *workload) addWork(kind string, home *agenttest.Agent, through []*agentt
 	if home != nil {
 		through = []*agenttest.Agent{home}
 	}
-	w.addConsumers(f, through)
+	w.addConsumers(f, through, bench.Protocols...)
 	return f
 }
 
@@ -173,13 +174,25 @@ func (w *workload) addQueues(prefix string, home *agenttest.Agent, through []*ag
 	log, work := w.addLog(prefix+"log", home, through), w.addWork(prefix+"work", home, through)
 	for _, f := range []*flow{log, work} {
 		w.addKeyedProducer(f, through)
-		w.addProducer(f, w.next(through), "group", (*faultClient).produceGroup)
+		w.addProducer(f, w.next(through), "group", func(ctx context.Context, c *faultClient) { c.produceGroup(ctx) })
 	}
 	return work
 }
 
-// addRelay starts a flow whose messages move on from a replicated mailbox to one that nobody takes from.
-func (w *workload) addRelay(kind string, through []*agenttest.Agent, settings string) *flow {
+// addSQS starts a flow with one consumer, whose deletes can therefore be held to their word.
+func (w *workload) addSQS(through []*agenttest.Agent) {
+	for _, p := range bench.Protocols {
+		if p.Name == sqsProtocol {
+			f := w.declare("sqs", nil, through, "")
+			w.addProducer(f, w.next(through), p.Name, func(ctx context.Context, c *faultClient) { c.produce(ctx, p) })
+			w.addProducer(f, w.next(through), "group", func(ctx context.Context, c *faultClient) { c.produceGroup(ctx) })
+			w.addConsumers(f, through, p)
+		}
+	}
+}
+
+// addMoving starts a flow whose messages move on from a replicated mailbox to one that nobody takes from.
+func (w *workload) addMoving(kind string, through []*agenttest.Agent, settings string) *flow {
 	f := w.declare(kind, nil, through, settings)
 	f.end, f.emptied, f.allow.newIDs = kind+"-end"+w.suffix, true, true
 	w.addKeyedProducer(f, through)
@@ -190,16 +203,16 @@ func (w *workload) addRelay(kind string, through []*agenttest.Agent, settings st
 func (w *workload) addDeadLetters(through []*agenttest.Agent) {
 	dead := "failing-end" + w.suffix
 	through[0].Want(200, "POST", "/mailbox/"+dead, `{"replicated":true}`)
-	f := w.addRelay("failing", through, `"max_deliveries":1,"dead_letter":"`+dead+`",`)
+	f := w.addMoving("failing", through, `"max_deliveries":1,"dead_letter":"`+dead+`",`)
 	f.allow.disorder = true
-	w.addProducer(f, w.next(through), "redrive", (*faultClient).redrive)
+	w.addProducer(f, w.next(through), "redrive", func(ctx context.Context, c *faultClient) { c.redrive(ctx) })
 	c := w.newClient(f, w.next(through), "reject")
 	w.consumed.Go(func() { c.reject(w.consuming) })
 }
 
 // addExchange starts a flow through an exchange, from a replicated mailbox to another.
 func (w *workload) addExchange(through []*agenttest.Agent) *flow {
-	f := w.addRelay("exchange", through, "")
+	f := w.addMoving("exchange", through, "")
 	through[0].Want(200, "POST", "/mailbox/"+f.end, `{"replicated":true}`)
 	through[0].Want(201, "PUT", "/x/"+f.entry, fmt.Sprintf(`{"src":{"queue":%q},"dst":[{"queue":%q}]}`, f.entry, f.end))
 	return f

@@ -185,6 +185,7 @@ func handOverAfterAnAbsence(c *faultCluster) {
 	away.Want(200, "PUT", "/mailbox/:subscribe", "reply_to=jobs&correlation_id=news")
 	stored := putNumbered(t, sender, "stored", 5)
 	drained(t, sender)
+	away.Want(200, "PUT", "/mailbox/jobs?delay=1h", "body=delayed")
 	away.Stop()
 	queued := putNumbered(t, sender, "queued", 5)
 
@@ -198,7 +199,10 @@ func handOverAfterAnAbsence(c *faultCluster) {
 	away.Start()
 	awaitHandOver(t, away, "jobs")
 	away.Want(200, "PUT", "/mailbox/:publish", "correlation_id=news&body=published")
-	comesToHold(t, sender, "jobs", append(append(queued, stored...), "published")...)
+	comesToHold(t, sender, "jobs", append(append(queued, stored...), "delayed", "published")...)
+	if delayed := sender.Stats("jobs").Delayed; delayed != 1 {
+		t.Errorf("%d messages are delayed, want 1", delayed)
+	}
 }
 
 func TestReplicasServeTheLastRelease(t *testing.T) {
@@ -218,6 +222,16 @@ func TestReplicasServeTheLastRelease(t *testing.T) {
 		c.survive(faultStop, c.holders[1])
 		c.survive(faultDestroy, c.holders[2])
 		c.survive(faultKill, old)
+		c.audit()
+
+		// Another first holder takes the gateway over. For a moment both list the name, and a Vega put goes to each.
+		w = c.newWorkload()
+		replicated = w.declare("log", nil, c.agents, "")
+		replicated.allowRepeats()
+		w.addProducers(replicated, []*agenttest.Agent{old})
+		w.burst(func() { c.setHolders(c.agents[1], c.agents[2], gateway) })
+		agenttest.Eventually(t, "the first gateway has closed", func() bool { return old.Sees(gateway.Name, "alive").Mailboxes == 0 })
+		w.awaitProgress()
 		c.audit()
 		comesToHold(t, old, ":undeliverable")
 	})

@@ -59,7 +59,7 @@ func (c *controller) step() {
 	c.client.Tick()
 	c.saveMarks()
 	c.place(sv, now)
-	c.gateway.update(c.Node, sv.plan)
+	c.gateway.update(c.Node, sv)
 }
 
 // connectAll opens the links that are missing. Holders are dialled whatever

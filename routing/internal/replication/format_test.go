@@ -15,11 +15,11 @@ import (
 // TestGoldenKeysOfFrames holds the names of fields still, since they are the keys that agents of other releases read.
 func TestGoldenKeysOfFrames(t *testing.T) {
 	for want, frame := range map[string]any{
-		"At Found Identity Lane Name Onward Plan Seen To": hello{Found: new(wish), Onward: "third"},
-		"Member Run RunID Synced":                         mark{},
-		"Holders Patterns":                                wish{},
-		"Error Plan":                                      foundingOutcome{},
-		"Attached Clock Full Plan Stopping Synced Views":  status{},
+		"At Found Identity Lane Name Onward Plan Seen To":        hello{Found: new(wish), Onward: "third"},
+		"Member Run RunID Synced":                                mark{},
+		"Holders Patterns":                                       wish{},
+		"Error Plan":                                             foundingOutcome{},
+		"Attached Clock Full Gateway Plan Stopping Synced Views": status{},
 	} {
 		var fields map[string]any
 		check(t, msgpack.Unmarshal(must(msgpack.Marshal(frame)), &fields))

@@ -17,8 +17,10 @@ type gateway struct {
 	// stale is set when the replicated mailboxes have changed, and lost when the end of a local one may have unlisted a name.
 	stale, lost atomic.Bool
 
-	// The rest belongs to the control loop.
-	open   bool
+	// open is set while this agent is the gateway.
+	open atomic.Bool
+
+	// listed belongs to the control loop.
 	listed map[listing]bool
 }
 
@@ -28,28 +30,32 @@ type listing struct {
 	filter topics.Filter
 }
 
-func (g *gateway) update(n *Node, p *plan) {
-	open := p.Holders[0] == n.config.Name && slices.ContainsFunc(n.network.Agents(), func(a cluster.Agent) bool { return !a.CanReplicate })
+// update keeps a gateway open until its successor is. With none, such an agent would confirm a publish that reaches nobody.
+func (g *gateway) update(n *Node, sv *survey) {
+	was, replaced := g.open.Load(), slices.ContainsFunc(sv.agents[1:], func(s *status) bool { return s.Gateway && s.name == sv.plan.Holders[0] })
+	open := (sv.plan.Holders[0] == n.config.Name || was && !replaced) &&
+		slices.ContainsFunc(n.network.Agents(), func(a cluster.Agent) bool { return !a.CanReplicate })
 	stale, lost := g.stale.Swap(false), g.lost.Swap(false)
-	if open == g.open && (!open || !stale && !lost) {
+	if open == was && (!open || !stale && !lost) {
 		return
 	}
-	if open != g.open {
+	if g.list(n, open, lost); open != was {
+		g.open.Store(open)
+		n.changed()
 		b := n.config.Store.NewBatch()
-		if g.open = open; open {
+		if open {
 			b.SetRow(store.Replication, gatewayRow, nil)
 		} else {
 			b.DeleteRow(store.Replication, gatewayRow)
 		}
 		n.config.Store.Commit(b, nil)
 	}
-	g.list(n, lost)
 }
 
 // list brings this agent's catalog up to date. With again, it also sets the entries that it had set before.
-func (g *gateway) list(n *Node, again bool) {
+func (g *gateway) list(n *Node, open, again bool) {
 	wanted := map[listing]bool{}
-	if g.open {
+	if open {
 		wanted = n.listings()
 	}
 	for l := range g.listed {

@@ -110,7 +110,7 @@ func (n *Node) loadRows() error {
 		case key == identityRow:
 			return json.Unmarshal(value, self)
 		case key == gatewayRow:
-			n.gateway.open = true
+			n.gateway.open.Store(true)
 		case key == planRow:
 			p, err := parsePlan(value)
 			n.plan.Store(p)

@@ -119,7 +119,7 @@ func Load(config Config) (*Node, error) {
 		return nil, err
 	}
 	config.Registry.SetElsewhere(n.client.Transfer())
-	n.gateway.list(n, false) // before any other agent can read the catalog, and find the names gone
+	n.gateway.list(n, n.gateway.open.Load(), false) // before any other agent can read the catalog, and find the names gone
 	return n, nil
 }
 

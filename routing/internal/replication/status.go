@@ -29,7 +29,9 @@ type status struct {
 	// Attached says that it has a session with every shard's leader.
 	Attached       bool
 	Full, Stopping bool
-	Views          []holder.View
+	// Gateway says that it lists the replicated mailboxes for agents of an earlier release.
+	Gateway bool
+	Views   []holder.View
 
 	// The receiver fills in the rest.
 	member   uint64
@@ -45,7 +47,7 @@ func (n *Node) ownStatus() *status {
 	now, _ := n.config.Store.Now()
 	return &status{
 		Synced: n.counters.Synced.Load(), Clock: now, Attached: n.client.Attached(), Full: h.IsFull(), Stopping: n.stopping.Load(), Views: h.Views(),
-		member: n.self.Load().Member, name: n.config.Name, plan: n.plan.Load(), data: func() forward.Route { return n.local },
+		Gateway: n.gateway.open.Load(), member: n.self.Load().Member, name: n.config.Name, plan: n.plan.Load(), data: func() forward.Route { return n.local },
 	}
 }
 
