@@ -29,7 +29,8 @@ func (a *app) bench() *cobra.Command {
 		Use: "bench", Short: "Measure the durable cycle through each protocol",
 		Long: `Measure put, take and ack through each protocol in turn, on a mailbox named
 bench.* that is removed afterwards. Each put and ack waits for the agent's sync.
-A protocol whose port is off is skipped.`,
+A protocol whose port is off is skipped. So is SQS, if the password is not the
+secret with which the user signs.`,
 		Example: "  lyra bench --protocol line,native --clients 4 --in-flight 256",
 		Args:    arguments(0, 0), ValidArgsFunction: cobra.NoFileCompletions,
 	}
@@ -145,6 +146,8 @@ func (b *benchmark) measure(ctx context.Context, p bench.Protocol) benchRow {
 	switch {
 	case errors.Is(err, bench.ErrOff):
 		return benchRow{Protocol: p.Name, Skipped: fmt.Sprintf("%v; see --%s-port", err, p.Name)}
+	case errors.Is(err, bench.ErrNoSQS):
+		return benchRow{Protocol: p.Name, Skipped: err.Error()}
 	case err != nil:
 		return benchRow{Protocol: p.Name, Error: err.Error()}
 	}

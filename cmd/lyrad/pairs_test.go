@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"encoding/binary"
 	"encoding/json"
+	"encoding/xml"
 	"io"
 	"net"
 	"net/http"
@@ -29,6 +30,8 @@ var pairProtocols = []pairProtocol{
 	{"vega", pairPutVega, pairTakeVega},
 	{"mqs", pairPutMQS, pairTakeMQS},
 	{"keuss", pairPutKeuss, pairTakeKeuss},
+	{"sqs-json", pairPutSQS, pairTakeSQS},
+	{"sqs-query", pairPutSQSQuery, pairTakeSQSQuery},
 	{"mqks", pairPutMQKS, pairTakeMQKS},
 	{"taskflux", pairPutTaskFlux, pairTakeTaskFlux},
 }
@@ -101,6 +104,40 @@ func pairTakeKeuss(t *testing.T, a *agenttest.Agent, mailbox string) string {
 	reply := pairHTTP(t, a, http.StatusOK, http.MethodGet, "/q/default/"+mailbox+"?reserve=1", "")
 	pairHTTP(t, a, http.StatusOK, http.MethodPatch, "/q/default/"+mailbox+"/commit/"+reply.Header.Get("x-ks-id"), "")
 	return reply.Body
+}
+
+func pairSQS(t *testing.T, a *agenttest.Agent, action string, members map[string]string) agenttest.Reply {
+	t.Helper()
+	body, err := json.Marshal(members)
+	noError(t, err)
+	return pairHTTP(t, a, http.StatusOK, http.MethodPost, "/", string(body), "X-Amz-Target", "AmazonSQS."+action, "Content-Type", "application/x-amz-json-1.0")
+}
+
+func pairPutSQS(t *testing.T, a *agenttest.Agent, mailbox, body string) {
+	pairSQS(t, a, "SendMessage", map[string]string{"QueueUrl": mailbox, "MessageBody": body})
+}
+
+func pairTakeSQS(t *testing.T, a *agenttest.Agent, mailbox string) string {
+	var result struct {
+		Messages [1]struct{ Body, ReceiptHandle string }
+	}
+	pairDecode(t, pairSQS(t, a, "ReceiveMessage", map[string]string{"QueueUrl": mailbox}), &result)
+	pairSQS(t, a, "DeleteMessage", map[string]string{"QueueUrl": mailbox, "ReceiptHandle": result.Messages[0].ReceiptHandle})
+	return result.Messages[0].Body
+}
+
+func pairPutSQSQuery(t *testing.T, a *agenttest.Agent, mailbox, body string) {
+	pairHTTP(t, a, http.StatusOK, http.MethodPost, "/123456789012/"+mailbox, "Action=SendMessage&MessageBody="+url.QueryEscape(body))
+}
+
+func pairTakeSQSQuery(t *testing.T, a *agenttest.Agent, mailbox string) string {
+	var result struct {
+		Message struct{ Body, ReceiptHandle string } `xml:"ReceiveMessageResult>Message"`
+	}
+	path := "/123456789012/" + mailbox
+	noError(t, xml.Unmarshal([]byte(pairHTTP(t, a, http.StatusOK, http.MethodGet, path+"?Action=ReceiveMessage", "").Body), &result))
+	pairHTTP(t, a, http.StatusOK, http.MethodPost, path, "Action=DeleteMessage&ReceiptHandle="+result.Message.ReceiptHandle)
+	return result.Message.Body
 }
 
 // pairConn is a client of one of the TCP protocols.

@@ -33,9 +33,11 @@ const maxErrorBytes = 64 << 10
 
 func (c *Client) refusal(resp *http.Response) error {
 	body, _ := io.ReadAll(io.LimitReader(resp.Body, maxErrorBytes)) // the status is enough
-	var reply struct{ Error string }
+	var reply struct{ Error, Message string }
 	switch {
 	case json.Unmarshal(body, &reply) == nil && reply.Error != "":
+	case resp.Header.Get("X-Amzn-Query-Error") != "" && reply.Message != "": // SQS's form
+		reply.Error = reply.Message
 	case strings.Contains(string(body), "HTTP request to an HTTPS server"):
 		reply.Error = fmt.Sprintf("the agent at %s uses TLS; write https:// in the URL", c.endpoint.URL)
 	default:

@@ -1,4 +1,4 @@
-// Package bench drives an agent through each of its six protocols behind one
+// Package bench drives an agent through each of its seven protocols behind one
 // interface, and measures the durable cycle of put, take and ack.
 package bench
 
@@ -27,12 +27,13 @@ type Target struct {
 // may not have taken effect, and the Conn is good only for Close.
 type Conn interface {
 	// Put returns nil once the agent has confirmed the message. The line
-	// protocol cannot carry a body with a line break.
+	// protocol cannot carry a body with a line break, nor SQS one that is not text.
 	Put(ctx context.Context, body []byte) error
 	// Take leases a message, or returns nil if none came within the wait. Unless
 	// the protocol pipelines, the next call after a message must be Ack or Close.
 	Take(ctx context.Context, wait time.Duration) (*Message, error)
 	// Ack returns nil once the agent has confirmed it. Each Message is acked at most once.
+	// SQS also confirms an ack that does nothing, because another consumer has the message by now.
 	Ack(ctx context.Context, m *Message) error
 	// Close gives back what is leased, except over HTTP, where a lease has to run out.
 	Close()
@@ -61,11 +62,12 @@ type Protocol struct {
 	Connect func(ctx context.Context, target Target, mailbox string, window int) (Conn, error)
 }
 
-// Protocols is all six.
+// Protocols is all seven.
 var Protocols = []Protocol{
 	{"vega", false, connectVega},
 	{"mqs", false, connectMQS},
 	{"keuss", false, connectKeuss},
+	{"sqs", false, connectSQS},
 	{"line", true, connectLine},
 	{"taskflux", false, connectTaskFlux},
 	{"native", true, connectNative},

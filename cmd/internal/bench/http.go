@@ -12,7 +12,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
-// httpConn is what the three HTTP protocols share.
+// httpConn is what the HTTP protocols share.
 type httpConn struct {
 	acker
 	client *agentapi.Client
