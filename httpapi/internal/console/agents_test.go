@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/lyra-mq/lyra/httpapi/internal/webtest"
@@ -22,6 +23,7 @@ import (
 const otherAgentVariable = "CONSOLE_TEST_AGENT"
 
 type otherAgent struct {
+	Name    string
 	Dir     string
 	Cluster *routing.ClusterConfig
 }
@@ -37,7 +39,7 @@ func runOtherAgent(spec string) error {
 		return err
 	}
 	defer func() { _ = st.Close() }()
-	router, err := routing.Start(routing.Config{Store: st, Name: "there", Cluster: other.Cluster})
+	router, err := routing.Start(routing.Config{Store: st, Name: other.Name, Cluster: other.Cluster})
 	if err != nil {
 		return err
 	}
@@ -53,12 +55,13 @@ func runOtherAgent(spec string) error {
 	return err
 }
 
-func startOtherAgent(t *testing.T, join netip.AddrPort) (stop func()) {
-	spec, err := json.Marshal(otherAgent{t.TempDir(), onLoopback(t, join.String())})
+// startOtherAgent starts an agent that runs until stop is called, or the test ends.
+func startOtherAgent(t *testing.T, name string, join netip.AddrPort) (stop func()) {
+	spec, err := json.Marshal(otherAgent{name, t.TempDir(), onLoopback(t, join.String())})
 	if err != nil {
 		t.Fatal(err)
 	}
-	cmd := exec.CommandContext(t.Context(), os.Args[0])
+	cmd := exec.Command(os.Args[0])
 	cmd.Env, cmd.Stderr = append(os.Environ(), otherAgentVariable+"="+string(spec)), os.Stderr
 	input, err := cmd.StdinPipe()
 	if err == nil {
@@ -67,12 +70,14 @@ func startOtherAgent(t *testing.T, join netip.AddrPort) (stop func()) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return func() {
+	stop = sync.OnceFunc(func() {
 		_ = input.Close()
 		if err := cmd.Wait(); err != nil {
-			t.Fatal(err)
+			t.Error(err)
 		}
-	}
+	})
+	t.Cleanup(stop)
+	return stop
 }
 
 func onLoopback(t *testing.T, join ...string) *routing.ClusterConfig {
@@ -98,7 +103,7 @@ func TestAgentsAndOutboxes(t *testing.T) {
 	p := open(t, s.URL+"/#agents")
 	p.see(".empty", "on its own")
 
-	stop := startOtherAgent(t, place.Gossip)
+	stop := startOtherAgent(t, "there", place.Gossip)
 	webtest.Eventually(t, "a take is refused with the other agent's name", func() bool {
 		reply := s.Do("GET", "/mailbox/eu%2Forders", "")
 		return reply.Status == 404 && strings.Contains(reply.Body, `\"there\"`)

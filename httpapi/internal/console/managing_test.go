@@ -52,6 +52,7 @@ func TestAbandoningAMailbox(t *testing.T) {
 	p := open(t, s.URL+"/#mailboxes?name=jobs")
 	p.press("Abandon")
 	p.see("dialog", "cannot be undone")
+	p.screenshot("abandon")
 	p.keys("\r") // Enter alone must not abandon.
 	p.until(`!document.querySelector('dialog')`)
 	s.Want(200, "GET", "/mailbox/jobs/stats", "")
@@ -92,10 +93,12 @@ func TestSingleDeadLetters(t *testing.T) {
 	// press finds the last button of a name: that of the last row which has one.
 	p.press("Remove")
 	p.see("dialog", "Remove the message?")
+	p.screenshot("remove")
 	p.press("Remove")
 	p.see("#toast", "Removed 1 message.")
 	p.press("Redrive")
 	p.see("dialog", "Redrive the message?")
+	p.screenshot("redrive")
 	p.press("Redrive")
 	p.see("#toast", "Sent back 1 message.")
 	p.until(`document.querySelectorAll('button.link').length === 1`)

@@ -3,6 +3,7 @@
 import { Chart, windowMs } from './chart.js';
 import { h, update } from './dom.js';
 import { age, bytes, count } from './format.js';
+import { tiles } from './widgets.js';
 
 /** @import { Figures } from './api.js' */
 /** @import { Point } from './chart.js' */
@@ -43,11 +44,10 @@ export class Activity {
       this.#last = { at, totals };
     }
 
-    const tiles = {
+    update(this.#tiles, ...tiles({
       Ready: count(ready), Leased: count(leased), Delayed: count(delayed), Waiters: count(figures.waiters),
       Oldest: oldest(figures), Size: bytes(figures.bytes),
-    };
-    update(this.#tiles, ...Object.entries(tiles).map(([name, value]) => h('div', {}, h('dt', {}, name), h('dd', {}, value))));
+    }));
     this.#depthChart.show(this.#depths);
     this.#rateChart.show(this.#rates);
     this.element.hidden = false;

@@ -26,11 +26,13 @@
  * @property {boolean} [replicated]
  *
  * @typedef {unknown} Int64 Only JSON.stringify shows it exactly.
- * @typedef {Figures & Settings & {name: string, ephemeral?: boolean, topics?: string[]}} Mailbox
+ * @typedef {Figures & Settings & {name: string, ephemeral?: boolean, topics?: string[], leader?: string, replicas?: string[]}} Mailbox
  * @typedef {{mailboxes: Mailbox[], total: number, next?: string}} Page
  * @typedef {{message_id: string, state: string, timestamp?: string, due?: string, deliveries?: number, body?: string, headers?: Record<string, unknown>}} Message
  * @typedef {{client: string, since: string, consumer: boolean}} Waiter
  * @typedef {{name: string, id: string, address: string, state: string, self: boolean, mailboxes: number, outbox: number}} Agent
+ * @typedef {{name: string, state: string, copies: number, leaders: number, lag: number}} Holder
+ * @typedef {{healthy: boolean, agents: string[], mailboxes: string[], holders: Holder[], shards: number, copies_missing: number, shards_without_leader: number}} Replicas
  * @typedef {{ns: string, q: string, selector?: string}} Queue
  * @typedef {{src: Queue, dst: Queue[], stopped: boolean, selector_failures?: number, last_error?: string}} Exchange
  */
@@ -104,8 +106,8 @@ export const waiters = (name) => call('GET', `${mailbox(name)}/waiters`);
 /** @type {(name: string, query: Record<string, string>) => Promise<Message[]>} */
 export const peek = (name, query) => call('GET', `${mailbox(name)}/peek?${new URLSearchParams(query)}`);
 
-/** @type {(name: string) => Promise<void>} */
-export const declare = (name) => call('POST', mailbox(name));
+/** @type {(name: string, settings: Partial<Settings>) => Promise<void>} */
+export const declare = (name, settings) => call('POST', mailbox(name), JSON.stringify(settings));
 
 /** @type {(name: string) => Promise<void>} */
 export const abandon = (name) => call('DELETE', mailbox(name));
@@ -130,6 +132,12 @@ export const remove = (id) => call('DELETE', `message/${segment(id)}?force=true`
 
 /** @type {() => Promise<Agent[]>} */
 export const agents = () => call('GET', 'agents');
+
+/** @type {() => Promise<Replicas>} */
+export const replicas = () => call('GET', 'replicas');
+
+/** @type {(holders: string[], patterns: string[]) => Promise<Replicas>} */
+export const setReplicas = (holders, patterns) => call('PUT', 'replicas', JSON.stringify({ agents: holders, mailboxes: patterns }));
 
 /** @type {() => Promise<Record<string, Exchange>>} */
 export const exchanges = () => call('GET', 'x');

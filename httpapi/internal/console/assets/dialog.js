@@ -51,3 +51,10 @@ export function ask({ title, verb, danger }, contents, action) {
 
 /** @param {string} label @param {HTMLElement} input */
 export const field = (label, input) => h('label', { class: 'field' }, label, input);
+
+/** A checkbox, and the label that holds it. @param {string} name @param {boolean} checked @param {Child} text */
+export function checkbox(name, checked, text) {
+  const input = h('input', { type: 'checkbox', name });
+  input.checked = checked;
+  return { input, label: h('label', {}, input, text) };
+}

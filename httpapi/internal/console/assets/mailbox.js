@@ -5,6 +5,7 @@ import { Activity } from './activity.js';
 import * as api from './api.js';
 import { h, update } from './dom.js';
 import { age, cause, count } from './format.js';
+import { copiesLine } from './holders.js';
 import { flags } from './mailboxes.js';
 import { messagesCard } from './messages.js';
 import { editSettings, settingText } from './settings.js';
@@ -61,9 +62,9 @@ function waitersCard() {
 export function mailboxView(name) {
   // Of the system's mailboxes, the agent lets an operator change only two.
   const own = !name.startsWith(':'), drainable = own || name === ':default' || name === ':undeliverable';
-  const activity = new Activity(), messages = messagesCard(name, drainable), waiters = waitersCard();
-  const settings = h('dl', { class: 'terms', id: 'settings' }), totals = h('dl', { class: 'terms' }), badges = h('span');
-  let paused = false, peeked = false;
+  const activity = new Activity(), messages = messagesCard(name, drainable), waiters = waitersCard(), copies = copiesLine();
+  const settings = h('dl', { class: 'terms', id: 'settings' }), totals = h('dl', { class: 'terms' }), badges = h('span'), totalsTitle = h('span');
+  let paused = false, peeked = false, replicated = false;
   const pause = button('Pause', async () => {
     paused = (await api.pause(name, !paused)).paused;
     return paused ? 'Paused. Puts go on; nothing is delivered.' : 'Resumed.';
@@ -74,8 +75,8 @@ export function mailboxView(name) {
     drainable && button('Redrive', () => actions.redrive(name, messages.reload)),
     drainable && button('Purge', () => actions.purge(name, messages.reload), 'danger'),
     own && button('Abandon', () => actions.abandon(name), 'danger'));
-  const contents = h('div', { class: 'stack', hidden: '' }, activity.element, messages.element,
-    h('div', { class: 'trio' }, card('Settings', [own && button('Edit', () => editSettings(name))], settings), card('Since the agent started', [], totals), waiters.element));
+  const contents = h('div', { class: 'stack', hidden: '' }, copies.element, activity.element, messages.element,
+    h('div', { class: 'trio' }, card('Settings', [own && button('Edit', () => editSettings(name))], settings), card(totalsTitle, [], totals), waiters.element));
   const absence = h('p', { class: 'card note', hidden: '' });
 
   return {
@@ -96,12 +97,15 @@ export function mailboxView(name) {
         return;
       }
       paused = m.paused;
+      if (replicated !== Boolean(m.replicated)) peeked = false; // a conversion gives the messages new IDs
+      replicated = Boolean(m.replicated);
       activity.add(m);
       update(pause, paused ? 'Resume' : 'Pause');
       update(badges, ...flags(m));
       update(settings, ...settingsOf(m));
+      update(totalsTitle, m.replicated ? 'Since its leader changed' : 'Since the agent started');
       update(totals, ...terms(Object.entries(m.totals).map(([kind, n]) => [kind.replace('_', ' '), count(n)])));
-      await Promise.all([waiters.refresh(m), peeked || messages.reload()]);
+      await Promise.all([waiters.refresh(m), copies.refresh(m), peeked || messages.reload()]);
       peeked = true;
     },
   };

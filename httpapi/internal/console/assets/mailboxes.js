@@ -5,20 +5,32 @@ import * as api from './api.js';
 import { ask, field } from './dialog.js';
 import { h, update } from './dom.js';
 import { count } from './format.js';
+import { replicatedCheckbox } from './settings.js';
 import { Table } from './table.js';
 import { Pager, badge, button, emptyState, figure, heading, mailboxHref, mailboxLink, refreshSoon } from './widgets.js';
+
+/** @import { Child } from './dom.js' */
+/** @import { Column } from './table.js' */
 
 const pageSize = 50;
 
 const orders = { name: 'By name', ready: 'Most ready', leased: 'Most leased', delayed: 'Most delayed', waiters: 'Most waiters', oldest: 'Oldest message' };
 
 /** @param {api.Mailbox} m */
-export const flags = (m) => [m.paused && badge('paused'), m.ephemeral && badge('ephemeral')];
+export const flags = (m) => [m.replicated && badge('replicated'), m.paused && badge('paused'), m.ephemeral && badge('ephemeral')];
+
+/** Whether the agent has no figures for a replicated mailbox, and lists zeros instead. @param {api.Mailbox} m */
+const leaderless = (m) => Boolean(m.replicated) && !m.leader;
+
+/** @param {string} title @param {(m: api.Mailbox) => Child} cell @returns {Column<api.Mailbox>} */
+const figureColumn = (title, cell) => ({ title, kind: 'number', cell: (m) => (leaderless(m) ? '?' : cell(m)) });
 
 function askForName() {
   const name = h('input', { name: 'name', required: '', autocomplete: 'off', spellcheck: 'false' });
-  ask({ title: 'New mailbox', verb: 'Declare' }, [field('Name', name)], async () => {
-    await api.declare(name.value);
+  const replicated = replicatedCheckbox(false);
+  ask({ title: 'New mailbox', verb: 'Declare' }, [field('Name', name), replicated.label], async () => {
+    // Not `replicated: false`, which would be refused for a name that is replicated already.
+    await api.declare(name.value, replicated.input.checked ? { replicated: true } : {});
     location.hash = mailboxHref(name.value);
     return `Declared ${name.value}.`;
   });
@@ -38,14 +50,14 @@ export function mailboxesView() {
 
   /** @type {Table<api.Mailbox>} */
   const table = new Table('Mailboxes', (m) => m.name, [
-    { title: 'Mailbox', kind: 'wide', cell: (m) => [mailboxLink(m.name), ...flags(m)] },
-    { title: 'Ready', kind: 'number', cell: (m) => figure(m.ready) },
-    { title: 'Leased', kind: 'number', cell: (m) => figure(m.leased) },
-    { title: 'Delayed', kind: 'number', cell: (m) => figure(m.delayed) },
-    { title: 'Waiters', kind: 'number', cell: (m) => figure(m.waiters) },
-    { title: 'Oldest', kind: 'number', cell: oldest },
-    { title: 'Puts', kind: 'number', cell: (m) => figure(m.totals.puts) },
-    { title: 'Acks', kind: 'number', cell: (m) => figure(m.totals.acks) },
+    { title: 'Mailbox', kind: 'wide', cell: (m) => [mailboxLink(m.name), ...flags(m), leaderless(m) && badge('no leader', 'bad')] },
+    figureColumn('Ready', (m) => figure(m.ready)),
+    figureColumn('Leased', (m) => figure(m.leased)),
+    figureColumn('Delayed', (m) => figure(m.delayed)),
+    figureColumn('Waiters', (m) => figure(m.waiters)),
+    figureColumn('Oldest', oldest),
+    figureColumn('Puts', (m) => figure(m.totals.puts)),
+    figureColumn('Acks', (m) => figure(m.totals.acks)),
   ]);
   const jobs = api.address('mailbox/jobs');
   const welcome = emptyState('No mailboxes yet', 'Choose New mailbox, or declare one, put a message and take it from a shell:',

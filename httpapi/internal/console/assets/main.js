@@ -5,6 +5,7 @@ import * as api from './api.js';
 import { find, update } from './dom.js';
 import { exchangesView } from './exchanges.js';
 import { cause } from './format.js';
+import { holdersView } from './holders.js';
 import { mailboxView } from './mailbox.js';
 import { mailboxesView } from './mailboxes.js';
 import { refreshSoon } from './widgets.js';
@@ -21,9 +22,9 @@ let view = mailboxes;
 
 function navigate() {
   const [, wanted, query] = /^#([^?]*)\??(.*)/.exec(location.hash) ?? [];
-  const section = wanted === 'exchanges' || wanted === 'agents' ? wanted : 'mailboxes';
+  const section = wanted === 'exchanges' || wanted === 'agents' || wanted === 'holders' ? wanted : 'mailboxes';
   const name = new URLSearchParams(query).get('name');
-  view = { exchanges: exchangesView, agents: agentsView, mailboxes: () => (name ? mailboxView(name) : mailboxes) }[section]();
+  view = { exchanges: exchangesView, agents: agentsView, holders: holdersView, mailboxes: () => (name ? mailboxView(name) : mailboxes) }[section]();
 
   for (const dialog of document.querySelectorAll('dialog')) dialog.close();
   for (const link of find('nav').querySelectorAll('a')) link.ariaCurrent = link.hash === `#${section}` ? 'page' : null;

@@ -1,7 +1,7 @@
 // The dialog that edits a mailbox's settings.
 
 import * as api from './api.js';
-import { ask, field } from './dialog.js';
+import { ask, checkbox, field } from './dialog.js';
 import { h } from './dom.js';
 
 /**
@@ -36,6 +36,13 @@ export function settingText(m, name) {
   return typeof value === 'string' ? value : JSON.stringify(value);
 }
 
+/** The checkbox for `replicated`, which cannot be unset. @param {boolean} already */
+export function replicatedCheckbox(already) {
+  const box = checkbox('replicated', already, 'replicated: one mailbox for all agents. This cannot be undone.');
+  box.input.disabled = already;
+  return box;
+}
+
 /**
  * Sends only the settings that were changed, so that it undoes nobody else's change to the others.
  * @param {string} mailbox
@@ -46,18 +53,20 @@ export async function editSettings(mailbox) {
     ...setting,
     input: h('input', { name: setting.name, value: settingText(current, setting.name), placeholder: setting.unset, spellcheck: 'false', autocomplete: 'off' }),
   }));
-  const dedup = h('input', { type: 'checkbox', name: 'dedup' });
-  dedup.checked = current.dedup;
+  const dedup = checkbox('dedup', current.dedup, 'dedup: refuse a body that the mailbox holds already');
+  const replicated = replicatedCheckbox(Boolean(current.replicated));
   ask({ title: 'Edit settings', verb: 'Save' }, [
     h('p', { class: 'faint' }, 'Write durations as 30s, 5m or 7d. An empty field clears its setting.'),
     h('div', { class: 'pair' }, ...rows.map(({ name, input }) => field(name, input))),
-    h('label', {}, dedup, 'dedup: refuse a body that the mailbox holds already'),
+    dedup.label,
+    replicated.label,
   ], async () => {
     const members = rows.filter(({ input }) => input.value !== input.defaultValue).map(({ name, kind, input }) => {
       const typed = input.value.trim();
       return `"${name}":${typed ? toJSON[kind](typed) : 'null'}`;
     });
-    if (dedup.checked !== current.dedup) members.push(`"dedup":${dedup.checked}`);
+    if (dedup.input.checked !== current.dedup) members.push(`"dedup":${dedup.input.checked}`);
+    if (replicated.input.checked && !current.replicated) members.push('"replicated":true');
     if (members.length === 0) return 'Nothing was changed.';
     await api.configure(mailbox, `{${members.join(',')}}`);
     return 'Saved the settings.';

@@ -31,7 +31,7 @@ export const figure = (n) => (n === 0 ? h('span', { class: 'faint' }, '0') : cou
 export const heading = (title, ...tools) =>
   h('div', { class: 'heading' }, h('h1', { tabindex: '-1' }, title), h('div', { class: 'tools' }, ...tools));
 
-/** @param {string} title @param {Child[]} tools @param {Child[]} contents */
+/** @param {Child} title @param {Child[]} tools @param {Child[]} contents */
 export const card = (title, tools, ...contents) =>
   h('section', { class: 'card' }, h('header', {}, h('h2', {}, title), h('div', { class: 'tools' }, ...tools)), ...contents);
 
@@ -41,6 +41,9 @@ export const emptyState = (title, text, commands) =>
 
 /** @param {[string, Child][]} pairs Those without a value are left out. */
 export const terms = (pairs) => pairs.flatMap(([term, value]) => (value ? [h('dt', {}, term), h('dd', {}, value)] : []));
+
+/** The contents of a row of large figures. @param {Record<string, string>} figures */
+export const tiles = (figures) => Object.entries(figures).map(([name, value]) => h('div', {}, h('dt', {}, name), h('dd', {}, value)));
 
 const toastMs = 8000;
 let toastTimer = 0;
