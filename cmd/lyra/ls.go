@@ -41,6 +41,10 @@ func (a *app) listAgent(ctx context.Context, part string, system bool) error {
 	t.add("NAME", "READY", "LEASED", "DELAYED", "WAITERS", "SIZE", "OLDEST", "STATE")
 	for _, stats := range all {
 		s := stats.Value
+		if s.Replicated && s.Leader == "" { // The agent has no figures, and its zeros would pass for an empty mailbox.
+			t.add(s.Name, "?", "?", "?", "?", "?", "?", "no leader")
+			continue
+		}
 		t.add(s.Name, strconv.Itoa(s.Ready), strconv.Itoa(s.Leased), strconv.Itoa(s.Delayed), strconv.Itoa(s.Waiters),
 			humanize.IBytes(s.Bytes), oldest(s), state(s))
 	}

@@ -49,6 +49,13 @@ func wantOutput(t *testing.T, url, args string, code int, inStdout, inStderr str
 	}
 }
 
+func TestAListDoesNotShowUnknownFiguresAsZeros(t *testing.T) {
+	t.Parallel()
+	url, _ := cannedAgent(t, map[string]cannedReply{"GET /mailbox?contains=": {200,
+		`{"mailboxes":[{"name":"lost","replicated":true},{"name":"led","replicated":true,"leader":"a"}]}`}})
+	wantOutput(t, url, "ls", 0, "lost  ?      ?       ?        ?        ?     ?       no leader\nled   0      0", "")
+}
+
 func TestReplicas(t *testing.T) {
 	t.Parallel()
 	const (
