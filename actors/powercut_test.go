@@ -200,12 +200,22 @@ func (p *promises) work(ctx context.Context, m *Mailbox, prefix, filler string) 
 	}
 }
 
+// peekAll goes on until there are no more, since one peek ends at 8 MiB.
+func peekAll(t *testing.T, m *Mailbox) (all []mailbox.Delivery) {
+	for after := (mailbox.ID{}); ; after = all[len(all)-1].ID {
+		page, err := m.Peek(t.Context(), after, 1<<30, nil)
+		if must(t, err); len(page) == 0 {
+			return all
+		}
+		all = append(all, page...)
+	}
+}
+
 func (p *promises) check(t *testing.T, mailboxes ...*Mailbox) string {
 	found := map[string]int{}
 	for _, m := range mailboxes {
 		counted := m.Stats().Messages() // before the peek loads the runs
-		all, err := m.Peek(t.Context(), mailbox.ID{}, 1<<30, nil)
-		must(t, err)
+		all := peekAll(t, m)
 		if counted != len(all) {
 			return fmt.Sprintf("%s counts %d messages, and holds %d", m.name, counted, len(all))
 		}
