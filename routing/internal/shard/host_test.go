@@ -214,7 +214,7 @@ func (h *simHolder) receive(m *pb.Message) {
 		return
 	}
 	if *trace {
-		h.w.note("%s", raft.DescribeMessage(m, func(data []byte) string { return fmt.Sprint(data) }))
+		h.w.note("%s", raft.DescribeMessage(m, func(data []byte) string { return fmt.Sprintf("%x", data) }))
 	}
 	// The library refuses answers from those who are no members. All else that members send is sound.
 	if err := h.replica.Receive(h.clock(), m); err != nil && !errors.Is(err, raft.ErrStepPeerNotFound) {
