@@ -82,13 +82,17 @@ func TestFormat2Opens(t *testing.T) {
 		}
 	}
 
-	// An outbox, a position, a pause and a backlog.
+	// An outbox, a position, a pause, a front end's metadata and a backlog.
 	drained(t, agents...)
 	b.Want(200, "PUT", "/mailbox/remote", "body=a repeat", "Idempotency-Key", "sent")
 	comesToHold(t, b, "remote", "on its way")
 	comesToHold(t, a, "inbound", "once")
 	if !agenttest.Get[struct{ Paused bool }](a, "/mailbox/paused/stats").Paused {
 		t.Error("the pause is lost")
+	}
+	queue := fmt.Sprintf(`{"QueueUrl":"%s/000000000000/tagged"}`, a.URL())
+	if tags := a.Want(200, "POST", "/", queue, "X-Amz-Target", "AmazonSQS.ListQueueTags").Body; !strings.Contains(tags, `"team":"blue"`) {
+		t.Errorf("the queue's tags are %s", tags)
 	}
 	if counted, found := a.Stats("backlog").Ready, len(a.Messages("backlog")); counted != format2Backlog || found != counted {
 		t.Errorf("the backlog counts %d messages, and holds %d", counted, found)

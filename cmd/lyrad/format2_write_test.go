@@ -41,6 +41,7 @@ func TestWriteFormat2(t *testing.T) {
 		a.Want(200, "PUT", "/mailbox/backlog", "["+strings.Repeat("{},", 999)+"{}]")
 	}
 	a.Want(200, "POST", "/mailbox/paused", `{"paused":true}`)
+	a.Want(200, "POST", "/", `{"QueueName":"tagged","tags":{"team":"blue"}}`, "X-Amz-Target", "AmazonSQS.CreateQueue")
 	a.Want(200, "POST", "/mailbox/inbound", "")
 	b.Want(200, "POST", "/mailbox/remote", "")
 	agenttest.Converge(agents...)
