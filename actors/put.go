@@ -95,8 +95,12 @@ func (c *core) put(r *putRequest) error {
 func (c *core) idsOf(put mailbox.KeyedPut) []mailbox.ID {
 	ids := make([]mailbox.ID, put.Count)
 	for i, seq := range put.Seqs() {
-		if seq != 0 {
+		switch {
+		case seq == 0:
+		case put.Issuer.IsZero():
 			ids[i] = c.store.ID(c.mailbox.number, seq)
+		default:
+			ids[i] = mailbox.NewID(put.Issuer.Tag(), put.Issuer.Number(), seq)
 		}
 	}
 	return ids

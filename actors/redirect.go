@@ -37,6 +37,54 @@ func (m *Mailbox) Redirect(to Successor) {
 	}})
 }
 
+var errMoving = mailbox.ErrUnavailable.With("the message is being moved to a replicated mailbox, where it will have a new ID")
+
+// removesMoving reports whether a settlement would remove an unleased message of a redirected
+// mailbox. Its copy may be on its way to the successor, so the removal would not be final.
+func (c *core) removesMoving(how mailbox.Settlement) bool {
+	if !c.redirected || how.Verb != mailbox.Remove && how.Verb != mailbox.RemoveUnleased {
+		return false
+	}
+	views := c.peek(how.ID.Seq()-1, 1)
+	return len(views) > 0 && views[0].Seq == how.ID.Seq() && views[0].Phase != mailbox.Leased
+}
+
+// Moved drops the messages of a redirected mailbox that a Put has replaced.
+func (m *Mailbox) Moved(replaced []mailbox.Delivery) {
+	m.send(&query{run: func(c *core) {
+		for _, d := range replaced {
+			c.loadMessage(d.ID)
+			_ = c.state.Settle(c.now.Time, mailbox.Settlement{ID: d.ID, Verb: mailbox.Remove}) // It may have expired.
+		}
+	}})
+}
+
+// KeyedPuts returns the puts with idempotency keys that came after a sequence number, for
+// a successor's AdoptKeyedPuts. Each log has its own clock, so their times count from now.
+func (m *Mailbox) KeyedPuts(ctx context.Context, after uint64) ([]mailbox.KeyedPut, error) {
+	return ask(ctx, m, func(c *core) []mailbox.KeyedPut {
+		puts := c.state.KeyedPutsAfter(after)
+		for i, p := range puts {
+			first := c.store.ID(m.number, p.First)
+			puts[i].At, puts[i].Issuer = p.At-c.now.Time, mailbox.NewID(first.Tag(), first.Number(), 0)
+		}
+		return puts
+	})
+}
+
+// AdoptKeyedPuts makes a repeat of another mailbox's put store nothing here, for what is left of its window.
+func (m *Mailbox) AdoptKeyedPuts(puts []mailbox.KeyedPut, done func(error)) {
+	q := &query{reply: reply{done}}
+	q.run = func(c *core) {
+		for _, p := range puts {
+			p.At += c.now.Time
+			c.state.AdoptKeyedPut(c.now.Time, p)
+		}
+		q.await(c)
+	}
+	m.send(q)
+}
+
 // passOn gives a put or a waiter to the successor, and reports whether it did.
 func (m *Mailbox) passOn(req request) bool {
 	to := m.successor.Load()

@@ -44,7 +44,9 @@ type settleRequest struct {
 
 func (r *settleRequest) serve(c *core) {
 	c.loadMessage(r.how.ID)
-	if err := c.state.Settle(c.now.Time, r.how); err != nil && !c.acceptLateAck(r.how) {
+	if c.removesMoving(r.how) {
+		r.refuse(errMoving)
+	} else if err := c.state.Settle(c.now.Time, r.how); err != nil && !c.acceptLateAck(r.how) {
 		r.refuse(err)
 	}
 	r.await(c)

@@ -1,6 +1,7 @@
 package mailbox
 
 import (
+	"slices"
 	"strings"
 	"time"
 )
@@ -34,6 +35,9 @@ type KeyedPut struct {
 	// Skipped is a bitmap, lowest bit first, of the messages that Dedup left
 	// out. It is empty if there were none.
 	Skipped string
+	// Issuer is zero unless the put went to a mailbox that this one has replaced.
+	// It is then one of that mailbox's IDs, with the tag and the number of the put's.
+	Issuer ID
 }
 
 func newKeyedPut(key string, now Time, stored []Stored) KeyedPut {
@@ -118,6 +122,27 @@ func (s *State) AdmitKeyed(now Time, wall time.Time, key string, messages []*Mes
 func (s *State) RestoreKeyedPut(p KeyedPut) {
 	k := &s.keyedPuts
 	k.byKey, k.byAge = set(k.byKey, p.Key, &p), append(k.byAge, &p)
+}
+
+// KeyedPutsAfter returns the remembered puts whose messages came after a sequence number, oldest first.
+func (s *State) KeyedPutsAfter(seq uint64) (puts []KeyedPut) {
+	for _, p := range slices.Backward(s.keyedPuts.byAge) {
+		if p.First > seq {
+			puts = append(puts, *p)
+		} else if p.First != 0 {
+			break
+		}
+	}
+	slices.Reverse(puts)
+	return puts
+}
+
+// AdoptKeyedPut remembers a put of a mailbox that this one replaces, unless its key is in use here.
+func (s *State) AdoptKeyedPut(now Time, p KeyedPut) {
+	if _, inUse := s.EarlierPut(now, p.Key); !inUse && now < p.At.Add(s.settings.idempotencyWindow()) {
+		s.RestoreKeyedPut(p)
+		s.changes.Remembered = append(s.changes.Remembered, p)
+	}
 }
 
 // KeyedPuts returns the number of puts that are remembered by their keys.

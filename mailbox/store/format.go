@@ -33,7 +33,8 @@ import (
 //	m number 2          the sequence number that no message has reached yet
 //	m number 3 stream   the last position stored from another agent's outbox
 //	m number 4 time key a keyed put, by its time (8 bytes) and idempotency key:
-//	                    first sequence number, count, bitmap of those left out
+//	                    first sequence number, count, bitmap of those left out;
+//	                    after a conversion also the tag and the number of their IDs
 //	m number 5 seq      a run, by its first message: count, size of all, put time of
 //	                    the first. It only sums up messages, and can be dropped
 //	m number 9 key      a row of a replicated mailbox's: 'b' and a binding, or 's'
@@ -304,7 +305,11 @@ func keyedPutKey(b []byte, number uint64, p mailbox.KeyedPut) []byte {
 }
 
 func appendKeyedPut(b []byte, p mailbox.KeyedPut) []byte {
-	return appendText(binary.AppendUvarint(binary.AppendUvarint(b, p.First), uint64(p.Count)), p.Skipped)
+	b = appendText(binary.AppendUvarint(binary.AppendUvarint(b, p.First), uint64(p.Count)), p.Skipped)
+	if !p.Issuer.IsZero() {
+		b = binary.AppendUvarint(binary.AppendUvarint(b, p.Issuer.Tag()), p.Issuer.Number())
+	}
+	return b
 }
 
 func parseKeyedPut(key, value []byte) (mailbox.KeyedPut, error) {
@@ -316,6 +321,9 @@ func parseKeyedPut(key, value []byte) (mailbox.KeyedPut, error) {
 	put := mailbox.KeyedPut{
 		At: mailbox.Time(parseUint(timeAndKey[:timeLen])), Key: string(timeAndKey[timeLen:]),
 		First: p.uvarint(), Count: int(uint32(p.uvarint())), Skipped: p.text(),
+	}
+	if len(p.rest) > 0 {
+		put.Issuer = mailbox.NewID(p.uvarint(), p.uvarint(), 0)
 	}
 	return put, p.end()
 }

@@ -114,12 +114,14 @@ func (n *Node) Convert(ctx context.Context, name string, settings mailbox.Settin
 	return nil
 }
 
-// conversion hands one local mailbox over: its waiters and bindings, then its messages, and last its name.
+// conversion hands one local mailbox over: its waiters, bindings and idempotency keys, then its messages, and last its name.
 type conversion struct {
 	*Node
 	from    *actors.Mailbox
 	to      *forward.Mailbox
 	arrived func()
+	// keysMoved is the sequence number of the last put whose idempotency key has been handed over.
+	keysMoved uint64
 }
 
 func (c *conversion) run() {
@@ -131,6 +133,9 @@ func (c *conversion) run() {
 		if !bound {
 			err = c.moveBindings()
 			bound = err == nil
+		}
+		if err == nil {
+			err = c.moveKeys()
 		}
 		moved := 0
 		if err == nil {
@@ -179,8 +184,22 @@ func (c *conversion) moveBindings() error {
 	return err
 }
 
-// moveMessages goes through the mailbox once. Since Redirect nobody takes from it, so a message that is
-// not leased stays so. A leased one waits for its lease to end, and the rest of its group waits with it.
+func (c *conversion) moveKeys() error {
+	puts, err := c.from.KeyedPuts(c.ctx, c.keysMoved)
+	if err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(puts, convertBatch) {
+		if err := c.to.AdoptKeyedPuts(c.ctx, batch); err != nil {
+			return err
+		}
+		c.keysMoved = batch[len(batch)-1].First
+	}
+	return nil
+}
+
+// moveMessages goes through the mailbox once. Since Redirect nobody takes or removes a message that is
+// not leased, so it stays as it was seen. A leased one waits for its lease to end, and the rest of its group waits with it.
 func (c *conversion) moveMessages() (moved int, err error) {
 	waiting, limit := map[string]bool{}, c.from.Settings().MaxDeliveries
 	for after := (mailbox.ID{}); ; {
@@ -213,8 +232,8 @@ func (c *conversion) move(put actors.Put) error {
 		return nil
 	}
 	_, err := actors.Await(context.Background(), func(done func([]mailbox.ID, error)) { c.client.Transfer().Put(c.to.Name(), put, done) })
-	for i := 0; err == nil && i < len(put.Replaces); i++ {
-		c.from.Settle(mailbox.Settlement{ID: put.Replaces[i].ID, Verb: mailbox.Remove}, nil)
+	if err == nil {
+		c.from.Moved(put.Replaces)
 	}
 	return err
 }

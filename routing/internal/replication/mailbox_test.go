@@ -3,6 +3,7 @@ package replication
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -11,6 +12,7 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/internal/bindings"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
 	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
@@ -232,4 +234,26 @@ func TestALocalMailboxIsConverted(t *testing.T) {
 	if found := agents[2].finder.Subscribers("news", nil); len(found) != 1 {
 		t.Errorf("the binding has %d subscribers", len(found))
 	}
+}
+
+func TestAPutThatIsRepeatedAcrossAConversionIsStoredOnce(t *testing.T) {
+	agents := newQuickNet(t).startHolders("a", "b", "c")
+	putOnce := func(m handle.Mailbox) []mailbox.ID {
+		return must(actors.Await(t.Context(), func(done func([]mailbox.ID, error)) {
+			m.Put(actors.Put{Messages: message("once"), IdempotencyKey: "k"}, done)
+		}))
+	}
+	local, _, err := agents[0].finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	first := putOnce(local)
+	check(t, agents[0].Convert(t.Context(), "jobs", mailbox.Settings{}))
+
+	leader, others := leaderOf(t, "jobs", agents)
+	m := others[0].mailbox("jobs")
+	beforeFailover := putOnce(m)
+	leader.stop()
+	if afterFailover := putOnce(m); !slices.Equal(beforeFailover, first) || !slices.Equal(afterFailover, first) {
+		t.Errorf("the repeats got %v and %v, want %v", beforeFailover, afterFailover, first)
+	}
+	wantBodies(t, m, "once")
 }

@@ -115,5 +115,11 @@ func (m *Mailbox) AdoptPositions(ctx context.Context, positions map[string]uint6
 	return err
 }
 
+// AdoptKeyedPuts is actors.Mailbox.AdoptKeyedPuts.
+func (m *Mailbox) AdoptKeyedPuts(ctx context.Context, puts []mailbox.KeyedPut) error {
+	_, err := m.session.await(ctx, m.request(protocol.AdoptKeyedPuts, &protocol.Arguments{KeyedPuts: puts}))
+	return err
+}
+
 // Converted lets the puts through that have waited since Client.Convert.
 func (m *Mailbox) Converted() { m.session.run(m.request(protocol.Converted, nil), nil) }

@@ -30,6 +30,7 @@ var mailboxOperations = map[protocol.Op]func(*session, *actors.Mailbox, *protoco
 	protocol.Rebind:         (*session).rebind,
 	protocol.Converted:      (*session).converted,
 	protocol.AdoptPositions: (*session).adoptPositions,
+	protocol.AdoptKeyedPuts: (*session).adoptKeyedPuts,
 }
 
 func (s *session) serve(request *protocol.Request) {
@@ -151,6 +152,10 @@ func (s *session) purge(m *actors.Mailbox, request *protocol.Request) {
 
 func (s *session) adoptPositions(m *actors.Mailbox, request *protocol.Request) {
 	m.AdoptPositions(request.Args.Positions, s.done(request))
+}
+
+func (s *session) adoptKeyedPuts(m *actors.Mailbox, request *protocol.Request) {
+	m.AdoptKeyedPuts(request.Args.KeyedPuts, s.done(request))
 }
 
 // planRow is the key of the row, under a shard's own number, that holds the plan.

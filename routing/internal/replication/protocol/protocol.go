@@ -63,6 +63,8 @@ const (
 	AdoptPositions
 	// SwapPlan sets the stored plan to Plan if it is OldPlan. The reply has the one that is then stored.
 	SwapPlan
+	// AdoptKeyedPuts gives the mailbox the KeyedPuts of a local one that it has replaced.
+	AdoptKeyedPuts
 )
 
 // Request is a message to a shard's leader.
@@ -112,9 +114,10 @@ type Arguments struct {
 	Name          string            `msgpack:",omitempty"`
 	Settings, Old *mailbox.Settings `msgpack:",omitempty"`
 	// Converting has other puts wait, for a few seconds at most, until the messages of a local mailbox are in.
-	Converting bool              `msgpack:",omitempty"`
-	Edit       *bindings.Edit    `msgpack:",omitempty"`
-	Positions  map[string]uint64 `msgpack:",omitempty"`
+	Converting bool               `msgpack:",omitempty"`
+	Edit       *bindings.Edit     `msgpack:",omitempty"`
+	Positions  map[string]uint64  `msgpack:",omitempty"`
+	KeyedPuts  []mailbox.KeyedPut `msgpack:",omitempty"`
 
 	Max         int            `msgpack:",omitempty"`
 	Wait        time.Duration  `msgpack:",omitempty"`

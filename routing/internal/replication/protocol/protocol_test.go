@@ -63,6 +63,9 @@ var requests = []golden[Request]{
 		"Parcels\x0d\xa8Messages\xc4\x1a\x01\x80\x87\xb5\xc3\x03\x00\x00\x00\x10\x17\x01g\x11\xf8\x8e\xea\x86\x07\x00\x00\x00body\xaa" +
 		"Deliveries\xc4!\x01\x80\x87\xb5\xc3\x03\x00\x00\x00\x00\x01\x00\x00\x00\x00\x02\x00\x00\x00\x00\x00\x03\x00\x00\x00\x00\x00" +
 		"\x00\x00\x00\x00\x00\x00\xa4Plan\xc4\x01p\xa7OldPlan\xc4\x01q", false},
+	{Request{Op: AdoptKeyedPuts, Args: &Arguments{KeyedPuts: []mailbox.KeyedPut{{Key: "k", At: -1, Count: 2, First: 3, Skipped: "s", Issuer: mailbox.NewID(1, 2, 0)}}}},
+		"\x84\xa1o\x1b\xa1s\x00\xa1e\x00\xa1x\x81\xa9KeyedPuts\x91\x86\xa3Key\xa1k\xa2At\xff\xa5Count\x02\xa5First\x03\xa7Skipped\xa1s" +
+			"\xa6Issuer\xc4$00000000-0100-0000-0002-000000000000", true},
 	{Request{Op: Configure, Args: &Arguments{Settings: &settings, Old: &mailbox.Settings{Paused: true}}},
 		"\x84\xa1o\x0f\xa1s\x00\xa1e\x00\xa1x\x82\xa8Settings\xde\x00\x10\xa5Lease\x01\xa5Delay\x02\xa9Retention\x03\xadMaxDeliver" +
 			"ies\x04\xaaDeadLetter\xa1d\xabMaxMessages\x05\xacMaxBodyBytes\x00\xa8KeyRange\x82\xa3Min\xff\xa3Max\x01\xa5Dedup\xc3\xa6P" +
@@ -132,7 +135,7 @@ func TestGoldenBytes(t *testing.T) {
 	})
 	ops := []Op{
 		Attach, Heard, Declare, Put, Take, Consume, Settle, Release, Flush, Stats, Peek, Waiters, Purge, Claim, Configure, Abandon, Rebind,
-		Move, Proceed, Cancel, Refill, Close, Fetch, Converted, AdoptPositions, SwapPlan,
+		Move, Proceed, Cancel, Refill, Close, Fetch, Converted, AdoptPositions, SwapPlan, AdoptKeyedPuts,
 	}
 	for i, op := range ops {
 		if int(op) != i+1 {
