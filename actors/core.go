@@ -124,10 +124,21 @@ func (c *core) writes() *store.Batch {
 
 // record moves the state machine's changes into the batch.
 func (c *core) record() {
-	if changes := c.state.Changes(); !changes.Empty() {
+	changes := c.state.Changes()
+	if !changes.Empty() {
 		c.writes().Apply(c.mailbox.number, changes)
 	}
+	if changes.GroupPauses > 0 {
+		c.await(groupPauses(changes.GroupPauses))
+	}
 }
+
+// groupPauses is that many pauses of groups, which end with a sync.
+type groupPauses int
+
+func (n groupPauses) synced(c *core) { c.state.ResumeGroups(int(n)) }
+
+func (groupPauses) answer(error) {}
 
 // await answers a request once all that has been written so far is synced.
 func (c *core) await(p pending) {

@@ -190,6 +190,23 @@ func TestGroupsKeepTheirOrderThroughARestart(t *testing.T) {
 	}
 }
 
+func TestAGroupGoesOnOnlyAfterItsAckIsSynced(t *testing.T) {
+	a := start(t, store.Options{})
+	m := a.declare("jobs", mailbox.Settings{})
+	_, err := tryPut(m, Put{Messages: []*mailbox.Message{{Group: "g", Body: []byte("first")}, {Group: "g", Body: []byte("second")}}})
+	must(t, err)
+	first, disk := a.take(m, "first", 1), make(chan struct{})
+	a.store.Commit(nil, func(error) { <-disk })
+	m.Settle(mailbox.Settlement{ID: first.ID}, nil)
+	early := a.takeNow(m, Take{})
+	if close(disk); len(early) > 0 {
+		t.Fatalf("%q was delivered while a crash could still bring its predecessor back", early[0].Body)
+	}
+	if got := a.takeNow(m, Take{Wait: time.Minute}); len(got) != 1 {
+		t.Fatalf("after the sync, a take got %+v", got)
+	}
+}
+
 func TestARepeatedPutGetsTheFirstIDs(t *testing.T) {
 	a := start(t, store.Options{})
 	m := a.declare("jobs", mailbox.Settings{Dedup: true, MaxMessages: new(int64(2))})

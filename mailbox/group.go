@@ -5,12 +5,15 @@ import "strings"
 // group is the messages of a mailbox that share a Message.Group.
 //
 // Only one member at a time stands in State.queue: the earliest, if it is ready
-// and no member is leased. The other ready members have the status blocked and
+// and no member is leased or has just ended. The other ready members have the status blocked and
 // are in no line that a take looks at, so they cost other groups nothing.
 type group struct {
 	name    string
 	members int
 	leased  int
+	// pauses counts the members whose end is not durable yet. A crash would bring
+	// such a member back, after its successor if that had been delivered meanwhile.
+	pauses int
 	// pending has the members that are ready or delayed, by order of arrival.
 	// One that is out of deliveries is not among them, and so blocks nothing.
 	pending heap
@@ -22,6 +25,7 @@ type group struct {
 type groups struct {
 	byName map[string]*group
 	bySeq  map[uint64]*group
+	paused []*group // one for each pause, oldest first
 }
 
 func (gs *groups) join(seq uint64, name string) {
@@ -32,6 +36,27 @@ func (gs *groups) join(seq uint64, name string) {
 	}
 	g.members++
 	gs.bySeq = set(gs.bySeq, seq, g)
+}
+
+// pauseGroup holds back the group of a message that is about to end, if it has one. See ResumeGroups.
+func (s *State) pauseGroup(seq uint64) {
+	if g := s.groups.bySeq[seq]; g != nil {
+		g.pauses++
+		s.groups.paused = append(s.groups.paused, g)
+		s.changes.GroupPauses++
+	}
+}
+
+// ResumeGroups ends the oldest n pauses. Call it with Changes.GroupPauses, once those changes are durable.
+func (s *State) ResumeGroups(n int) {
+	for _, g := range s.groups.paused[:n] {
+		g.pauses--
+		s.offerNext(g)
+	}
+	clear(s.groups.paused[:n])
+	if s.groups.paused = s.groups.paused[n:]; len(s.groups.paused) == 0 {
+		s.groups.paused = nil
+	}
 }
 
 // leaveGroup takes a message that has been removed out of its group, if it had one.
@@ -83,7 +108,7 @@ func (s *State) nextInGroup(g *group) *entry {
 // delivered now, and no other. It must follow each change to a member's status.
 func (s *State) offerNext(g *group) {
 	var next *entry
-	if g.leased == 0 {
+	if g.leased == 0 && g.pauses == 0 {
 		next = s.nextInGroup(g)
 	}
 	if old := s.index.find(g.offered); old != nil && old != next && old.status == queued {

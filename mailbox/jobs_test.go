@@ -44,7 +44,7 @@ func BenchmarkBesideABlockedGroup(b *testing.B) {
 				if err := s.Settle(0, Settlement{ID: NewID(0, 0, stored[0].Seq)}); err != nil {
 					b.Fatal(err)
 				}
-				s.Changes()
+				s.ResumeGroups(s.Changes().GroupPauses)
 			}
 		})
 	}
@@ -57,12 +57,15 @@ func TestADeadLetterUnblocksItsGroupBeforeItHasMoved(t *testing.T) {
 	s.Wait(w)
 	wantSeqs(t, dispatch(s, 0)[w], 1)
 	settle(t, s, 0, Nack, 1)
+	wantSeqs(t, dispatch(s, 0)[w]) // The failed delivery is not durable yet.
+	s.ResumeGroups(s.Changes().GroupPauses)
 	wantSeqs(t, dispatch(s, 0)[w], 2)
 
 	// With more deliveries it is the group's next, once the lease on the second has ended.
 	s.Configure(0, Settings{})
 	wantSeqs(t, dispatch(s, 0)[w])
 	settle(t, s, 0, Ack, 2)
+	s.ResumeGroups(s.Changes().GroupPauses)
 	wantSeqs(t, dispatch(s, 0)[w], 1)
 }
 

@@ -162,6 +162,9 @@ func (s *State) giveBack(now Time, e *entry, f failure) {
 	s.histories = set(s.histories, seq, h)
 	s.mark(e, lease{}, f.reason)
 	s.noteReason(e, f.reason)
+	if s.outOfDeliveries(e) {
+		s.pauseGroup(seq)
+	}
 	s.requeue(now, e, due)
 }
 

@@ -343,6 +343,7 @@ func (r *trial) sync() {
 }
 
 func (r *trial) take(most int) {
+	r.write() // which resumes the groups
 	w := &Waiter{Max: most, Lease: new(r.duration()), Holder: Holder(max(r.rng.IntN(5)-2, 0))}
 	w.WholeGroups = r.rng.IntN(3) == 0
 	r.state.Wait(w)
@@ -456,6 +457,7 @@ func (r *trial) restart() {
 
 func (r *trial) write() {
 	changes := r.state.Changes()
+	r.state.ResumeGroups(changes.GroupPauses)
 	for _, mark := range changes.Marks {
 		r.marks[mark.Seq] = mark
 	}

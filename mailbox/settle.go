@@ -84,6 +84,7 @@ func (s *State) Settle(now Time, how Settlement) error {
 		if !s.leases.bySeq[seq].claimed {
 			s.totals.Acks++
 		}
+		s.pauseGroup(seq)
 		s.remove(now, e)
 	case Nack:
 		s.totals.Nacks++

@@ -88,6 +88,8 @@ type Changes struct {
 	Runs    []RunChange
 	// Forgotten and Remembered are the puts whose idempotency keys have expired, and are new.
 	Forgotten, Remembered []KeyedPut
+	// GroupPauses is how often these changes have paused a group: see State.ResumeGroups.
+	GroupPauses int
 }
 
 // Empty reports whether there is nothing to write.
@@ -276,7 +278,7 @@ func (s *State) Purge(now Time) int {
 	}
 	s.index, s.counts, s.bytes = index{}, [statuses]int{}, 0
 	s.queue, s.delays, s.deadLetters.queue, s.deadLetters.reasons = nil, nil, nil, nil
-	s.histories, s.bodies, s.groups = nil, bodySet{}, groups{}
+	s.histories, s.bodies, s.groups = nil, bodySet{}, groups{paused: s.groups.paused}
 	s.runs = runs{window: s.runs.window}
 	s.changes.Cleared, s.changes.Runs = true, nil
 	return n
