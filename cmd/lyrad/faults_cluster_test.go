@@ -97,7 +97,13 @@ func (c *faultCluster) setHolders(holders ...*agenttest.Agent) {
 	body, err := json.Marshal(map[string][]string{"agents": names})
 	noError(c.t, err)
 	c.holders = holders
-	holders[0].Want(200, "PUT", "/replicas", string(body))
+	agenttest.Eventually(c.t, "the holders are set", func() bool { // on a loaded machine, 32 elections can outlast a request
+		reply, err := holders[0].Try("PUT", "/replicas", string(body))
+		if reply.Status != 200 && reply.Status != 503 {
+			c.t.Fatalf("PUT /replicas: %d %s %v", reply.Status, reply.Body, err)
+		}
+		return reply.Status == 200
+	})
 	c.awaitHealthy()
 }
 
