@@ -200,11 +200,11 @@ func (r *record) check(v *verdict, copies int, allow allowances) {
 	}
 }
 
-// checkFollows checks that a message was not delivered until the one before it in its group was being acked.
-// That one may still come again: a group goes on before the ack is synced, and a crash can undo an ack that is not confirmed.
+// checkFollows checks that a message was not delivered until the one before it in its group had gone.
 func (r *record) checkFollows(v *verdict, before *record) {
 	for _, d := range r.deliveries {
-		if before.firstAck.IsZero() || d.ended.Before(before.firstAck) {
+		overtook := before.firstAck.IsZero() || d.ended.Before(before.firstAck)
+		if overtook || slices.ContainsFunc(before.deliveries, func(again interval) bool { return d.ended.Before(again.began) }) {
 			v.add(r, "was delivered at %s, ahead of %.40q in its group", clockTime(d.ended), before.body)
 		}
 	}
