@@ -213,7 +213,7 @@ func (r *record) checkFollows(v *verdict, before *record) {
 func TestTheFaultCheckerFindsEachBrokenPromise(t *testing.T) {
 	take := func(h *history, body string) {
 		h.delivered(body, tick())
-		tick()
+		awaitTick()
 		h.beginAck(body)
 		h.confirmAck(body)
 	}
@@ -242,7 +242,7 @@ func TestTheFaultCheckerFindsEachBrokenPromise(t *testing.T) {
 		for _, body := range []string{"1", "2"} {
 			h.beginPut(body, "", "group")
 			h.endPut(body, confirmed, body)
-			tick()
+			awaitTick()
 		}
 		h.beginPut("unanswered", "", "")
 		h.beginPut("refused", "", "")
@@ -258,11 +258,11 @@ func TestTheFaultCheckerFindsEachBrokenPromise(t *testing.T) {
 	}
 }
 
-// tick returns once the clock has moved.
+// awaitTick returns once the clock has moved.
+func awaitTick() { time.Sleep(time.Microsecond) }
+
+// tick returns a time that is later than any before the call.
 func tick() time.Time {
-	for start := time.Now(); ; {
-		if now := time.Now(); now.After(start) {
-			return now
-		}
-	}
+	awaitTick()
+	return time.Now()
 }

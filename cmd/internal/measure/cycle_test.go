@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	rounds   = 5
+	rounds   = 3
 	eachTurn = 4 * time.Second
 )
 

@@ -214,10 +214,10 @@ func (a *testAgent) mailbox(name string) handle.Mailbox {
 	return a.finder.ByName(name)
 }
 
-// leaderOf returns the agent that leads a mailbox, and the others.
-func leaderOf(t *testing.T, name string, agents []*testAgent) (*testAgent, []*testAgent) {
+// leaderOfJobs returns the agent that leads "jobs", and the others.
+func leaderOfJobs(t *testing.T, agents []*testAgent) (*testAgent, []*testAgent) {
 	t.Helper()
-	stats, err := agents[0].mailbox(name).Stats(t.Context())
+	stats, err := agents[0].mailbox("jobs").Stats(t.Context())
 	check(t, err)
 	i := slices.IndexFunc(agents, func(a *testAgent) bool { return a.name == stats.Copies.Leader })
 	return agents[i], slices.Delete(slices.Clone(agents), i, i+1)

@@ -86,7 +86,7 @@ func TestAFailoverIsAPause(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			agents := newNet(t).startHolders("a", "b", "c")
 			agents[0].declare("jobs", mailbox.Settings{})
-			leader, others := leaderOf(t, "jobs", agents)
+			leader, others := leaderOfJobs(t, agents)
 			m, bodies := others[0].mailbox("jobs"), numbered("job", 3000)
 			ids, window := make([]mailbox.ID, len(bodies)), make(chan struct{}, 200)
 			var work sync.WaitGroup
@@ -118,7 +118,7 @@ func TestAFailoverIsAPause(t *testing.T) {
 func TestConsumersAndTakesGoOnThroughAFailover(t *testing.T) {
 	agents := newQuickNet(t).startHolders("a", "b", "c")
 	agents[0].declare("jobs", mailbox.Settings{})
-	leader, others := leaderOf(t, "jobs", agents)
+	leader, others := leaderOfJobs(t, agents)
 	m := others[0].mailbox("jobs")
 	put(t, m, "leased")
 	leased := takeOne(t, m)
@@ -165,7 +165,7 @@ func TestConsumersAndTakesGoOnThroughAFailover(t *testing.T) {
 func TestALeaderThatIsCutOffHandsOutNothing(t *testing.T) {
 	agents := newNet(t).startHolders("a", "b", "c")
 	put(t, agents[0].declare("jobs", mailbox.Settings{}), "job")
-	leader, others := leaderOf(t, "jobs", agents)
+	leader, others := leaderOfJobs(t, agents)
 	leader.setCut(true)
 	m := others[0].mailbox("jobs")
 	check(t, settle(t, m, takeOne(t, m), mailbox.Ack))
@@ -189,7 +189,7 @@ func TestDeadLettersMoveBetweenShardsAndBack(t *testing.T) {
 	a.declare("dead", mailbox.Settings{})
 	bodies := numbered("job", 200)
 	put(t, a.declare("jobs", settings), bodies...)
-	leader, others := leaderOf(t, "jobs", agents)
+	leader, others := leaderOfJobs(t, agents)
 	jobs, dead := others[0].mailbox("jobs"), others[0].mailbox("dead")
 	for i := 0; must(jobs.Stats(t.Context())).Ready > 0; i++ {
 		check(t, settle(t, jobs, takeOne(t, jobs), mailbox.Nack))
@@ -248,7 +248,7 @@ func TestAPutThatIsRepeatedAcrossAConversionIsStoredOnce(t *testing.T) {
 	first := putOnce(local)
 	check(t, agents[0].Convert(t.Context(), "jobs", mailbox.Settings{}))
 
-	leader, others := leaderOf(t, "jobs", agents)
+	leader, others := leaderOfJobs(t, agents)
 	m := others[0].mailbox("jobs")
 	beforeFailover := putOnce(m)
 	leader.stop()
