@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"os"
 	"sync/atomic"
 	"time"
 )
@@ -62,9 +63,12 @@ const flushTime = time.Hour
 // being written, which the system would discard soon after a close.
 func (c *conn) flush() {
 	defer func() { <-c.port.flushing }()
-	_ = c.SetReadDeadline(time.Time{})
 	defer time.AfterFunc(flushTime, func() { _ = c.TCPConn.Close() }).Stop()
-	_, _ = io.Copy(io.Discard, c.TCPConn)
+	// The drop and the front end may still set deadlines, which must not end this.
+	for err := os.ErrDeadlineExceeded; errors.Is(err, os.ErrDeadlineExceeded); {
+		_ = c.SetReadDeadline(time.Time{})
+		_, err = io.Copy(io.Discard, c.TCPConn)
+	}
 	_ = c.TCPConn.Close()
 }
 

@@ -71,6 +71,10 @@ func TestAPeerThatStopsReadingIsDroppedAndStillGetsWhatWasWritten(t *testing.T) 
 		n, _ := conn.Write(make([]byte, 64<<20))
 		_, _ = conn.Read(make([]byte, 1)) // which must fail too
 		_ = conn.Close()
+		for range 100 { // as a front end's timer might, while the socket is kept
+			_ = conn.SetDeadline(time.Now())
+			runtime.Gosched()
+		}
 		written <- n
 	})
 	client, err := net.Dial("tcp", p.Addr().String())
