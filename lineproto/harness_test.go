@@ -92,6 +92,7 @@ func (a *agent) run() {
 		}
 	})
 	a.stop = sync.OnceFunc(func() {
+		a.router.BeginStop()
 		cancel()
 		_ = listener.Close()
 		handlers.Wait()

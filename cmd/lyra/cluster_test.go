@@ -50,3 +50,19 @@ func TestPutForAnAbsentAgentAndForgetIt(t *testing.T) {
 		return !strings.Contains(alpha.Want(http.StatusOK, http.MethodGet, "/agents", "").Body, "beta")
 	})
 }
+
+func TestListingTheClusterNamesTheAgentsOfEachMailbox(t *testing.T) {
+	if testing.Short() {
+		t.Skip("starts a cluster")
+	}
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b")
+	for _, a := range agents {
+		a.Want(http.StatusOK, http.MethodPost, "/mailbox/both", "")
+		a.Want(http.StatusOK, http.MethodPost, "/mailbox/only-"+a.Name, "")
+	}
+	agenttest.Converge(agents...)
+	for _, a := range agents {
+		wantOutput(t, a.URL(), "ls --all", 0, "NAME    AGENTS\nboth    a b\nonly-a  a\nonly-b  b\n", "")
+	}
+}

@@ -34,7 +34,7 @@ func TestClusterAnIdempotencyKeyHoldsThroughAnyAgent(t *testing.T) {
 	}
 
 	put(a, "one", `[{"body":"MQ=="},{"body":"Mg=="}]`)
-	comesToHold(t, b, "jobs", "1", "2")
+	b.ComesToHold("jobs", "1", "2")
 	first := idsIn(b, "jobs")
 	for _, through := range agents {
 		for _, repeat := range []string{`[{}]`, `[{},{}]`, `[{},{},{}]`} {
@@ -47,8 +47,8 @@ func TestClusterAnIdempotencyKeyHoldsThroughAnyAgent(t *testing.T) {
 			}
 		}
 	}
-	drained(t, a, c)
-	comesToHold(t, b, "jobs", "1", "2")
+	agenttest.Drained(a, c)
+	b.ComesToHold("jobs", "1", "2")
 
 	// The key waits in the outbox, through a restart, and goes along to another holder.
 	b.Stop()
@@ -60,8 +60,8 @@ func TestClusterAnIdempotencyKeyHoldsThroughAnyAgent(t *testing.T) {
 	c.Want(200, "POST", "/mailbox/jobs", "")
 	agenttest.Converge(a, c)
 	a.Want(200, "DELETE", "/agents/b", "")
-	drained(t, a)
-	comesToHold(t, c, "jobs", "3", "4")
+	agenttest.Drained(a)
+	c.ComesToHold("jobs", "3", "4")
 }
 
 func TestClusterGroupsKeepTheirOrderThroughAnOutbox(t *testing.T) {
@@ -72,7 +72,7 @@ func TestClusterGroupsKeepTheirOrderThroughAnOutbox(t *testing.T) {
 		web.Want(202, "PUT", "/mailbox/jobs?group="+body[:1], "body="+body)
 	}
 	hub.Start()
-	comesToHold(t, hub, "jobs", "a1", "a2", "b1", "a3")
+	hub.ComesToHold("jobs", "a1", "a2", "b1", "a3")
 	for _, want := range []string{"a1", "b1"} {
 		if got := agenttest.Get[agenttest.Message](hub, "/mailbox/jobs"); string(got.Body) != want {
 			t.Errorf("took %q, want %q", got.Body, want)
@@ -109,8 +109,8 @@ func TestClusterWhatTheLastReleaseCannotTakeIsRefused(t *testing.T) {
 		a.Want(200, "PUT", "/mailbox/source"+query, fmt.Sprint("body=", len(a.Messages("source"))))
 	}
 	a.Want(201, "PUT", "/x/across", `{"src":{"queue":"source","ns":"default"},"dst":[{"queue":"jobs","ns":"default"}]}`, "Content-Type", "application/json")
-	comesToHold(t, old, "jobs", "0", "2")
-	comesToHold(t, a, ":undeliverable", "1")
+	old.ComesToHold("jobs", "0", "2")
+	a.ComesToHold(":undeliverable", "1")
 	if reason := string(a.Messages(":undeliverable")[0].Headers["lyra-reason"]); !strings.Contains(reason, "a message group") {
 		t.Errorf("the reason is %s", reason)
 	}
@@ -124,7 +124,7 @@ func TestClusterWhatTheLastReleaseCannotTakeIsRefused(t *testing.T) {
 	old.Start()
 	agenttest.Converge(a, old)
 	a.Want(200, "POST", "/mailbox/:undeliverable/redrive", "")
-	comesToHold(t, old, "jobs", "0", "2", "1")
+	old.ComesToHold("jobs", "0", "2", "1")
 	if peek := old.Want(200, "GET", "/mailbox/jobs/peek", "").Body; !strings.Contains(peek, `"group":"g"`) {
 		t.Errorf("the group did not arrive: %s", peek)
 	}
@@ -152,6 +152,6 @@ func TestClusterIdleStrangersNeitherUseUpFilesNorKeepAgentsOut(t *testing.T) {
 	b := agenttest.Member(t, "b", a)
 	b.Start()
 	agenttest.Converge(a, b)
-	accepted(t, b, "PUT", "/mailbox/jobs", "body=x")
-	comesToHold(t, a, "jobs", "x")
+	b.Accept("PUT", "/mailbox/jobs", "body=x")
+	a.ComesToHold("jobs", "x")
 }

@@ -25,16 +25,6 @@ func snapshotOf(t *testing.T, a *agenttest.Agent) (rollBack func()) {
 	}
 }
 
-// putNumbered puts n messages to jobs, and returns their bodies.
-func putNumbered(t *testing.T, a *agenttest.Agent, prefix string, n int) (bodies []string) {
-	t.Helper()
-	for i := range n {
-		bodies = append(bodies, fmt.Sprint(prefix, i))
-		accepted(t, a, "PUT", "/mailbox/jobs", "body="+bodies[i])
-	}
-	return bodies
-}
-
 // webAndHub starts two agents, of which hub has the mailbox jobs.
 func webAndHub(t *testing.T, settings string) (web, hub *agenttest.Agent) {
 	agents := agenttest.Cluster(t, "hub", "web")
@@ -46,7 +36,7 @@ func webAndHub(t *testing.T, settings string) (web, hub *agenttest.Agent) {
 func TestClusterASenderThatGoesBackLosesNoPut(t *testing.T) {
 	t.Parallel()
 	web, hub := webAndHub(t, "")
-	want := putNumbered(t, web, "first", 3)
+	want := web.PutNumbered("first", 3)
 	web.Stop()
 	rollBack := snapshotOf(t, web)
 
@@ -56,40 +46,40 @@ func TestClusterASenderThatGoesBackLosesNoPut(t *testing.T) {
 	noError(t, disk.Sync(disk.NewBatch()))
 	noError(t, disk.Close())
 	web.Start()
-	want = append(want, putNumbered(t, web, "second", 20)...)
-	drained(t, web)
+	want = append(want, web.PutNumbered("second", 20)...)
+	agenttest.Drained(web)
 	web.Stop()
 
 	rollBack()
 	web.Start()
-	want = append(want, putNumbered(t, web, "third", 25)...)
-	comesToHold(t, hub, "jobs", want...)
+	want = append(want, web.PutNumbered("third", 25)...)
+	hub.ComesToHold("jobs", want...)
 
 	web.Want(200, "POST", "/mailbox/replies", "")
 	agenttest.Converge(web, hub)
-	accepted(t, hub, "PUT", "/mailbox/replies", "body=back")
-	comesToHold(t, web, "replies", "back")
+	hub.Accept("PUT", "/mailbox/replies", "body=back")
+	web.ComesToHold("replies", "back")
 }
 
 func TestClusterAReceiverThatGoesBackTakesFurtherPuts(t *testing.T) {
 	t.Parallel()
 	web, hub := webAndHub(t, "")
-	want := putNumbered(t, web, "first", 3)
-	drained(t, web)
+	want := web.PutNumbered("first", 3)
+	agenttest.Drained(web)
 	hub.Stop()
 	rollBack := snapshotOf(t, hub)
 	hub.Start()
 	hub.Want(200, "POST", "/mailbox/later", "")
 	agenttest.Converge(web, hub)
-	putNumbered(t, web, "undone", 5)
-	drained(t, web)
+	web.PutNumbered("undone", 5)
+	agenttest.Drained(web)
 	hub.Stop()
 
-	want = append(want, putNumbered(t, web, "queued", 5)...)
+	want = append(want, web.PutNumbered("queued", 5)...)
 	rollBack()
 	hub.Start()
-	want = append(want, putNumbered(t, web, "last", 5)...)
-	comesToHold(t, hub, "jobs", want...)
+	want = append(want, web.PutNumbered("last", 5)...)
+	hub.ComesToHold("jobs", want...)
 	agenttest.Converge(web, hub)
 	web.Want(404, "PUT", "/mailbox/later", "body=x")
 }
@@ -97,7 +87,7 @@ func TestClusterAReceiverThatGoesBackTakesFurtherPuts(t *testing.T) {
 func TestClusterATwinIsRefusedOrLosesNoPut(t *testing.T) {
 	t.Parallel()
 	web, hub := webAndHub(t, "")
-	want := putNumbered(t, web, "first", 3)
+	want := web.PutNumbered("first", 3)
 	web.Stop()
 	twin := agenttest.Member(t, "web", hub)
 	noError(t, os.CopyFS(twin.Dir, os.DirFS(web.Dir)))
@@ -109,13 +99,13 @@ func TestClusterATwinIsRefusedOrLosesNoPut(t *testing.T) {
 	twin.Start()
 	web.Signal(syscall.SIGCONT)
 	for i, agent := range []*agenttest.Agent{twin, web, twin, web} {
-		want = append(want, putNumbered(t, agent, fmt.Sprint("round", i, "-"), 5)...)
-		comesToHold(t, hub, "jobs", want...)
+		want = append(want, agent.PutNumbered(fmt.Sprint("round", i, "-"), 5)...)
+		hub.ComesToHold("jobs", want...)
 	}
 	agenttest.Eventually(t, "a log tells of the twin", func() bool {
 		return strings.Contains(web.Log()+twin.Log(), "another agent runs on a copy of this data directory")
 	})
-	drained(t, web, twin)
+	agenttest.Drained(web, twin)
 	twin.Stop()
 	agenttest.Converge(web, hub)
 
@@ -127,7 +117,7 @@ func TestClusterATwinIsRefusedOrLosesNoPut(t *testing.T) {
 		return strings.Contains(out, "already runs on a copy of this data directory")
 	})
 	agenttest.Converge(web, hub)
-	comesToHold(t, hub, "jobs", append(want, putNumbered(t, web, "last", 3)...)...)
+	hub.ComesToHold("jobs", append(want, web.PutNumbered("last", 3)...)...)
 }
 
 func TestClusterARestoreKeepsAMessageThatWasRefusedLater(t *testing.T) {
@@ -141,9 +131,9 @@ func TestClusterARestoreKeepsAMessageThatWasRefusedLater(t *testing.T) {
 	hub.Start()
 	settled := func() {
 		t.Helper()
-		drained(t, web)
-		comesToHold(t, hub, "jobs", "1", "2", "3")
-		comesToHold(t, web, ":undeliverable", "too long", "longer still")
+		agenttest.Drained(web)
+		hub.ComesToHold("jobs", "1", "2", "3")
+		web.ComesToHold(":undeliverable", "too long", "longer still")
 	}
 	settled()
 

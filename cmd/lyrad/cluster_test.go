@@ -6,48 +6,12 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
-	"github.com/lyra-mq/lyra/cmd/internal/bench"
 )
-
-// bodiesOf returns what a mailbox holds, in order.
-func bodiesOf(a *agenttest.Agent, name string) (bodies []string) {
-	for _, m := range a.Messages(name) {
-		bodies = append(bodies, string(m.Body))
-	}
-	return bodies
-}
-
-// comesToHold waits until a mailbox holds as many messages as it should, and checks them.
-func comesToHold(t *testing.T, a *agenttest.Agent, name string, want ...string) {
-	t.Helper()
-	agenttest.Eventually(t, fmt.Sprintf("%s on %s holds %.80q", name, a.Name, want), func() bool { return len(a.Messages(name)) >= len(want) })
-	if got := bodiesOf(a, name); !slices.Equal(got, want) {
-		t.Fatalf("%s on %s holds %.80q, want %.80q", name, a.Name, got, want)
-	}
-}
-
-// accepted puts a body, and allows for the other agent being too slow to answer in time.
-func accepted(t *testing.T, a *agenttest.Agent, method, path, body string) {
-	t.Helper()
-	if reply, err := a.Try(method, path, body); err != nil || reply.Status/100 != 2 {
-		t.Fatalf("%s %s on %s: %d %s %v", method, path, a.Name, reply.Status, reply.Body, err)
-	}
-}
-
-func drained(t *testing.T, agents ...*agenttest.Agent) {
-	t.Helper()
-	for _, a := range agents {
-		agenttest.Eventually(t, "the outboxes of "+a.Name+" are empty", func() bool {
-			return !slices.ContainsFunc(agenttest.Get[[]agenttest.Peer](a, "/agents"), func(p agenttest.Peer) bool { return p.Outbox > 0 })
-		})
-	}
-}
 
 // refusedInTime allows for a machine so loaded that the put is answered as queued.
 func refusedInTime(t *testing.T, a *agenttest.Agent, status int, path, body string) {
@@ -69,7 +33,7 @@ func TestClusterPutsReachTheirMailbox(t *testing.T) {
 	for i := range 20 { // declared a moment ago
 		name := fmt.Sprint("/mailbox/new", i)
 		b.Want(200, "POST", name, "")
-		accepted(t, a, "PUT", name, "body=x")
+		a.Accept("PUT", name, "body=x")
 	}
 	a.Want(404, "PUT", "/mailbox/nowhere", "body=x")
 	for _, method := range []string{"GET", "DELETE"} {
@@ -80,10 +44,10 @@ func TestClusterPutsReachTheirMailbox(t *testing.T) {
 
 	c.Want(200, "POST", "/mailbox/jobs", "")
 	largest := strings.Repeat("x", 16<<20)
-	accepted(t, a, "PUT", "/mailbox/jobs", "body="+largest)
-	accepted(t, a, "PUT", "/mailbox/jobs?key=-1", `[{"body":"MQ==","headers":{"n":9007199254740993}},{"body":"Mg=="}]`)
+	a.Accept("PUT", "/mailbox/jobs", "body="+largest)
+	a.Accept("PUT", "/mailbox/jobs?key=-1", `[{"body":"MQ==","headers":{"n":9007199254740993}},{"body":"Mg=="}]`)
 	reply, _ := a.Try("PUT", "/mailbox/jobs?delay=1h", "body=later")
-	comesToHold(t, c, "jobs", largest, "1", "2", "later")
+	c.ComesToHold("jobs", largest, "1", "2", "later")
 	if id := c.Messages("jobs")[3].ID; reply.Status == 200 && !strings.Contains(reply.Body, id) {
 		t.Errorf("the put answered %s, and the message is %s", reply.Body, id)
 	}
@@ -105,22 +69,22 @@ func TestClusterCopies(t *testing.T) {
 	agenttest.Converge(agents...)
 
 	// Vega gives each a copy.
-	accepted(t, a, "PUT", "/mailbox/both", "body=put")
-	accepted(t, a, "PUT", "/mailbox/:publish", "correlation_id=news/today&body=published")
-	comesToHold(t, b, "both", "put", "published")
-	comesToHold(t, c, "both", "put", "published")
+	a.Accept("PUT", "/mailbox/both", "body=put")
+	a.Accept("PUT", "/mailbox/:publish", "correlation_id=news/today&body=published")
+	b.ComesToHold("both", "put", "published")
+	c.ComesToHold("both", "put", "published")
 
 	// Every other way in gives one: here if it can, or else to a holder that is alive.
-	accepted(t, b, "POST", "/messages/both", "local")
+	b.Accept("POST", "/messages/both", "local")
 	c.Stop()
 	a.Sees("c", "left")
-	accepted(t, a, "POST", "/messages/both", "mqs")
-	accepted(t, a, "PUT", "/q/default/both", "keuss")
-	talkLines(t, a, "m publish --confirm news/today line", "m ok ")
-	comesToHold(t, b, "both", "put", "published", "local", "mqs", "keuss", "line")
+	a.Accept("POST", "/messages/both", "mqs")
+	a.Accept("PUT", "/q/default/both", "keuss")
+	a.TalkLines("m publish --confirm news/today line", "m ok ")
+	b.ComesToHold("both", "put", "published", "local", "mqs", "keuss", "line")
 	c.Start()
-	drained(t, a, b)
-	comesToHold(t, c, "both", "put", "published")
+	agenttest.Drained(a, b)
+	c.ComesToHold("both", "put", "published")
 }
 
 func TestClusterRefusals(t *testing.T) {
@@ -128,7 +92,7 @@ func TestClusterRefusals(t *testing.T) {
 	agents := agenttest.Cluster(t, "a", "b")
 	a, b := agents[0], agents[1]
 	b.Want(200, "POST", "/mailbox/small", `{"max_messages":2,"max_body_bytes":5}`)
-	accepted(t, a, "PUT", "/mailbox/small", "body=1")
+	a.Accept("PUT", "/mailbox/small", "body=1")
 
 	// In time, they go to the producer.
 	refusedInTime(t, a, 413, "/mailbox/small", "body=too+long")
@@ -141,15 +105,15 @@ func TestClusterRefusals(t *testing.T) {
 		a.Want(202, "PUT", "/mailbox/small", "body="+body)
 	}
 	b.Start()
-	comesToHold(t, a, ":undeliverable", "too long")
-	comesToHold(t, b, "small", "1", "2")
+	a.ComesToHold(":undeliverable", "too long")
+	b.ComesToHold("small", "1", "2")
 	if reason := string(a.Messages(":undeliverable")[0].Headers["lyra-reason"]); !strings.Contains(reason, "max_body_bytes") {
 		t.Errorf("the reason is %s", reason)
 	}
 	b.Want(200, "PATCH", "/mailbox/small", `{"max_messages":null,"max_body_bytes":null}`)
 	a.Want(200, "POST", "/mailbox/:undeliverable/redrive", "")
-	comesToHold(t, b, "small", "1", "2", "3", "too long")
-	comesToHold(t, a, ":undeliverable")
+	b.ComesToHold("small", "1", "2", "3", "too long")
+	a.ComesToHold(":undeliverable")
 
 	// An outbox goes with its route.
 	b.Want(200, "DELETE", "/mailbox/small", "")
@@ -189,9 +153,9 @@ func TestClusterAgentsComeAndGo(t *testing.T) {
 	}
 	c.Start()
 	agenttest.Converge(a, b, c)
-	comesToHold(t, b, "jobs", "waited")
-	accepted(t, c, "PUT", "/mailbox/jobs", "body=moved")
-	comesToHold(t, b, "jobs", "waited", "moved")
+	b.ComesToHold("jobs", "waited")
+	c.Accept("PUT", "/mailbox/jobs", "body=moved")
+	b.ComesToHold("jobs", "waited", "moved")
 }
 
 func TestClusterForget(t *testing.T) {
@@ -218,19 +182,19 @@ func TestClusterForget(t *testing.T) {
 	c.Sees("b", "dead")
 	agenttest.Converge(agents...)
 	a.Want(202, "PUT", "/mailbox/jobs", "body=after") // a copy for each b
-	comesToHold(t, b, "jobs", "after")
+	b.ComesToHold("jobs", "after")
 
 	a.Want(200, "DELETE", "/agents/b", "")
-	comesToHold(t, b, "jobs", "after", "before")
-	comesToHold(t, a, ":undeliverable", "after") // b has that one already
-	comesToHold(t, c, ":undeliverable", "orphaned")
+	b.ComesToHold("jobs", "after", "before")
+	a.ComesToHold(":undeliverable", "after") // b has that one already
+	c.ComesToHold(":undeliverable", "orphaned")
 	c.Want(404, "PUT", "/mailbox/orphan", "body=x")
 	if rows := agenttest.Get[[]agenttest.Peer](c, "/agents"); len(rows) != 3 {
 		t.Errorf("c lists %+v", rows)
 	}
 	b.Want(200, "POST", "/mailbox/orphan", "")
 	c.Want(200, "POST", "/mailbox/:undeliverable/redrive", "")
-	comesToHold(t, b, "orphan", "orphaned")
+	b.ComesToHold("orphan", "orphaned")
 }
 
 func TestClusterAForgottenAgentMayComeBack(t *testing.T) {
@@ -266,8 +230,8 @@ func TestClusterABatchThatCanNeverFitHoldsUpNothing(t *testing.T) {
 	a.Want(202, "PUT", "/mailbox/small", `[{"body":"MQ=="},{"body":"Mg=="}]`)
 	a.Want(202, "PUT", "/mailbox/small", "body=3")
 	b.Start()
-	comesToHold(t, b, "small", "3")
-	comesToHold(t, a, ":undeliverable", "1", "2")
+	b.ComesToHold("small", "3")
+	a.ComesToHold(":undeliverable", "1", "2")
 }
 
 func TestClusterASilentAgentHoldsUpNoOther(t *testing.T) {
@@ -284,8 +248,8 @@ func TestClusterASilentAgentHoldsUpNoOther(t *testing.T) {
 		sent = append(sent, fmt.Sprint(i, strings.Repeat("x", 5<<20)))
 		a.Want(202, "PUT", "/mailbox/slow", "body="+sent[i])
 	}
-	accepted(t, a, "PUT", "/mailbox/quick", "body=through")
-	comesToHold(t, c, "quick", "through")
+	a.Accept("PUT", "/mailbox/quick", "body=through")
+	c.ComesToHold("quick", "through")
 	a.Sees("b", "dead")
 
 	// Outboxes obey the floor.
@@ -294,8 +258,8 @@ func TestClusterASilentAgentHoldsUpNoOther(t *testing.T) {
 	a.Start()
 	a.Want(507, "PUT", "/mailbox/slow", "body=no+room")
 	b.Signal(syscall.SIGCONT)
-	drained(t, a)
-	comesToHold(t, b, "slow", sent...)
+	agenttest.Drained(a)
+	b.ComesToHold("slow", sent...)
 }
 
 func TestClusterAWrongKeyGetsNothing(t *testing.T) {
@@ -369,34 +333,12 @@ func TestClusterAPartitionHealsByItself(t *testing.T) {
 		}
 		sandbox.Heal()
 		agenttest.Converge(agents...)
-		accepted(t, a, "PUT", "/mailbox/meanwhile", "body=3")
-		drained(t, agents...)
-		comesToHold(t, b, "on-b", "1")
-		comesToHold(t, a, "on-a", "2")
-		comesToHold(t, c, "meanwhile", "3")
+		a.Accept("PUT", "/mailbox/meanwhile", "body=3")
+		agenttest.Drained(agents...)
+		b.ComesToHold("on-b", "1")
+		a.ComesToHold("on-a", "2")
+		c.ComesToHold("meanwhile", "3")
 	})
-}
-
-func TestClusterEveryProtocolPutsAcross(t *testing.T) {
-	t.Parallel()
-	agents := agenttest.Cluster(t, "a", "b", "c")
-	a, b := agents[0], agents[1]
-	talkLines(t, b, "r rebind --confirm jobs jobs", "r ok")
-	b.Want(200, "POST", "/mailbox/marker", "")
-	agenttest.Converge(agents...)
-	var want []string
-	for _, p := range bench.Protocols {
-		conn, err := dialPublisher(a, "jobs")
-		if p.Name != "line" {
-			conn.Close()
-			conn, err = p.Connect(t.Context(), faultTarget(a), "jobs", 1)
-		}
-		noError(t, err)
-		noError(t, conn.Put(t.Context(), []byte(p.Name)))
-		conn.Close()
-		want = append(want, p.Name)
-	}
-	comesToHold(t, b, "jobs", want...)
 }
 
 func TestClusterExchangesAndPausesReachAnAgentThatWasAway(t *testing.T) {
@@ -436,8 +378,8 @@ func TestClusterExchangesAndPausesReachAnAgentThatWasAway(t *testing.T) {
 	exchange(b, "old", 404)
 	paused(c, true)
 
-	accepted(t, c, "PUT", "/q/default/source", "across")
-	comesToHold(t, b, "sink", "across")
+	c.Accept("PUT", "/q/default/source", "across")
+	b.ComesToHold("sink", "across")
 	c.Want(200, "PATCH", "/mailbox/jobs", `{"paused":false}`)
 	paused(b, false)
 }
@@ -456,8 +398,8 @@ func TestClusterAnExchangesCopiesAreRefusedOneByOne(t *testing.T) {
 	a.Want(201, "PUT", "/x/across", `{"src":{"queue":"source","ns":"default"},"dst":[{"queue":"small","ns":"default"}]}`, "Content-Type", "application/json")
 	agenttest.Eventually(t, "the source is empty", func() bool { return len(a.Messages("source")) == 0 })
 	b.Start()
-	comesToHold(t, a, ":undeliverable", "too long")
-	comesToHold(t, b, "small", "1", "2")
+	a.ComesToHold(":undeliverable", "too long")
+	b.ComesToHold("small", "1", "2")
 	b.Want(200, "PATCH", "/mailbox/small", `{"max_messages":null}`)
-	comesToHold(t, b, "small", "1", "2", "3")
+	b.ComesToHold("small", "1", "2", "3")
 }

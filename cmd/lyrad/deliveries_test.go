@@ -41,7 +41,7 @@ func TestAConsumerThatCrashesOnOneMessageKillsOnlyThat(t *testing.T) {
 			return jobs.Waiters+jobs.Leased == 0
 		})
 	}
-	comesToHold(t, a, "dead", "poison")
+	a.ComesToHold("dead", "poison")
 	if jobs := a.Stats("jobs"); jobs.Ready != 500 {
 		t.Errorf("jobs holds %+v", jobs)
 	}

@@ -177,8 +177,8 @@ func TestARestoredAgentReusesNoOutboxPosition(t *testing.T) {
 	a.Stop() // which skips a block of positions, as the restored agent will
 	a.Start()
 	b.Start()
-	accepted(t, a, "PUT", "/mailbox/jobs", "body=after+it")
-	drained(t, a)
+	a.Accept("PUT", "/mailbox/jobs", "body=after+it")
+	agenttest.Drained(a)
 	a.Kill()
 
 	noError(t, os.RemoveAll(a.Dir))
@@ -187,9 +187,9 @@ func TestARestoredAgentReusesNoOutboxPosition(t *testing.T) {
 		t.Fatal(out)
 	}
 	a.Start()
-	accepted(t, a, "PUT", "/mailbox/jobs", "body=restored")
-	drained(t, a)
-	comesToHold(t, b, "jobs", "in the backup", "after it", "restored")
+	a.Accept("PUT", "/mailbox/jobs", "body=restored")
+	agenttest.Drained(a)
+	b.ComesToHold("jobs", "in the backup", "after it", "restored")
 }
 
 func TestAWriteErrorEndsTheAgentWithOneLine(t *testing.T) {

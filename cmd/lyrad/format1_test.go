@@ -51,15 +51,15 @@ func TestFormat1Opens(t *testing.T) {
 	a.Want(409, "PUT", "/mailbox/strict", "body=unique")
 
 	// Messages, with IDs from before and after a restore.
-	comesToHold(t, a, "plain", "first-era", "\x00\xff\n", "bin", strings.Repeat("large", 400), "last")
+	a.ComesToHold("plain", "first-era", "\x00\xff\n", "bin", strings.Repeat("large", 400), "last")
 	shows("/mailbox/plain/peek", `"59c84020-5400-0000-0003-000000000001"`, `"bf5d0ca4-d400-0000-0003-000000010001"`,
 		`"headers":{"text":"v","json":{"n":9007199254740993}}`, `"headers":{"b":"AP8="}`, `"timestamp":"2001-02-03T04:05:06.789+02:00"`,
 		`"content_type":"a/b","content_encoding":"gzip","correlation_id":"c","reply_to":"r","type":"t","user_id":"u","app_id":"p","priority":9`)
 	if tries := a.Want(200, "GET", "/q/default/tried", "").Header.Get("x-ks-tries"); tries != "4" {
 		t.Errorf("tries is %q", tries)
 	}
-	talkLines(t, a, "c consume bound --manual-ack", "c ok label event=literal.event line\n")
-	comesToHold(t, a, "dead", "poison", strings.Repeat("in pieces ", 30_000))
+	a.TalkLines("c consume bound --manual-ack", "c ok label event=literal.event line\n")
+	a.ComesToHold("dead", "poison", strings.Repeat("in pieces ", 30_000))
 	shows("/mailbox/dead/peek", `"lyra-origin":"strict"`, `"body":"cG9pc29u"`)
 	shows("/mailbox/:undeliverable/peek", `"lyra-origin":"remote"`, "max_body_bytes is 9")
 
@@ -83,12 +83,12 @@ func TestFormat1Opens(t *testing.T) {
 	// Bindings and exchanges.
 	shows("/mailbox/bound/stats", `"topics":["literal.event","news/+"]`)
 	a.Want(200, "PUT", "/mailbox/:publish", "correlation_id=news/today&body=news")
-	comesToHold(t, a, "bound", "line", "news")
+	a.ComesToHold("bound", "line", "news")
 	shows("/x/running", `"opts":{"parallel":2,"wsize":11}`, `"stopped":false`)
 	shows("/x/stopped", `"stopped":true`)
 	a.Want(404, "GET", "/x/deleted", "")
 	a.Want(200, "PUT", "/q/default/source", "selected", "x-ks-hdr-keep", "1")
-	comesToHold(t, a, "sink", "selected")
+	a.ComesToHold("sink", "selected")
 
 	// Peers, routes, outboxes, positions and pauses. b has a message that a stored already.
 	shows("/agents", `"id":"b3089af81f4dbf04c3f91688"`, `"id":"3fcbb5b52dc527a82ecf7d81"`, `"state":"left","self":false,"mailboxes":1,"outbox":2`)
@@ -101,9 +101,9 @@ func TestFormat1Opens(t *testing.T) {
 	b.Kill()
 	b.Args = append(b.Args, "-join", agenttest.Address(a.ClusterPort))
 	b.Start()
-	drained(t, a, b)
-	comesToHold(t, b, "remote", "1", "2", "3")
-	comesToHold(t, a, "inbound", "once")
+	agenttest.Drained(a, b)
+	b.ComesToHold("remote", "1", "2", "3")
+	a.ComesToHold("inbound", "once")
 	b.Want(200, "POST", "/mailbox/strict", "")
 	if !agenttest.Get[struct{ Paused bool }](b, "/mailbox/strict/stats").Paused {
 		t.Error("the pause did not apply to a new mailbox of its name")

@@ -83,10 +83,10 @@ func TestFormat2Opens(t *testing.T) {
 	}
 
 	// An outbox, a position, a pause, a front end's metadata and a backlog.
-	drained(t, agents...)
+	agenttest.Drained(agents...)
 	b.Want(200, "PUT", "/mailbox/remote", "body=a repeat", "Idempotency-Key", "sent")
-	comesToHold(t, b, "remote", "on its way")
-	comesToHold(t, a, "inbound", "once")
+	b.ComesToHold("remote", "on its way")
+	a.ComesToHold("inbound", "once")
 	if !agenttest.Get[struct{ Paused bool }](a, "/mailbox/paused/stats").Paused {
 		t.Error("the pause is lost")
 	}
@@ -128,7 +128,7 @@ func wantFormat2Mailbox(t *testing.T, a *agenttest.Agent, name string, issued fo
 		t.Errorf("a repeat of a put to %s got %s, want %s", name, got, issued.KeyedReply)
 	}
 	a.Want(200, "PUT", "/mailbox/:publish", "body=news&correlation_id="+name+"/today")
-	comesToHold(t, a, name, "leased", "blocked", "nacked", "delayed", "urgent", "packed", format2Large, "last", "news")
+	a.ComesToHold(name, "leased", "blocked", "nacked", "delayed", "urgent", "packed", format2Large, "last", "news")
 	for i, m := range a.Messages(name) {
 		if old := slices.Index(issued.IDs, m.ID); i < len(issued.IDs) && old != i || i >= len(issued.IDs) && old >= 0 {
 			t.Errorf("message %d of %s is %s, and the old IDs are %s", i, name, m.ID, issued.IDs)

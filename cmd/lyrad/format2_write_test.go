@@ -45,8 +45,8 @@ func TestWriteFormat2(t *testing.T) {
 	a.Want(200, "POST", "/mailbox/inbound", "")
 	b.Want(200, "POST", "/mailbox/remote", "")
 	agenttest.Converge(agents...)
-	accepted(t, b, "PUT", "/mailbox/inbound", "body=once")
-	drained(t, agents...)
+	b.Accept("PUT", "/mailbox/inbound", "body=once")
+	agenttest.Drained(agents...)
 
 	// A restart moves all that into tables. What follows is only in the logs, and b lacks it.
 	for _, agent := range agents {

@@ -1,7 +1,6 @@
 package main_test
 
 import (
-	"bufio"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -39,21 +38,6 @@ func dialPort(t testing.TB, port int) net.Conn {
 	t.Cleanup(func() { _ = conn.Close() })
 	noError(t, conn.SetDeadline(time.Now().Add(agenttest.Patience)))
 	return conn
-}
-
-// talkLines sends lines to the line port, and checks how each reply begins.
-func talkLines(t *testing.T, a *agenttest.Agent, send string, want ...string) {
-	t.Helper()
-	conn := dialPort(t, a.LinePort)
-	defer func() { _ = conn.Close() }()
-	_, err := conn.Write([]byte(send + "\n"))
-	noError(t, err)
-	replies := bufio.NewReader(conn)
-	for _, prefix := range want {
-		if got, err := replies.ReadString('\n'); !strings.HasPrefix(got, prefix) {
-			t.Fatalf("%.100q: got %q, %v; want %q", send, got, err, prefix)
-		}
-	}
 }
 
 // wantOneLine runs an agent that must refuse to start.

@@ -43,7 +43,7 @@ func TestLineConsumerThatLeftDuringAStallTakesNothingWithIt(t *testing.T) {
 		}](a, "/mailbox/jobs/stats")
 		return s.Totals.Takes > 0 && s.Leased == 0
 	})
-	comesToHold(t, a, "jobs", "kept")
+	a.ComesToHold("jobs", "kept")
 }
 
 func TestACleanStopDoesNotMakeAQueueUnused(t *testing.T) {
@@ -55,5 +55,5 @@ func TestACleanStopDoesNotMakeAQueueUnused(t *testing.T) {
 	a.Want(200, "PUT", "/mailbox/q", "body=kept")
 	a.Stop()
 	a.Start()
-	comesToHold(t, a, "q", "kept")
+	a.ComesToHold("q", "kept")
 }

@@ -78,20 +78,20 @@ func TestTheReleaseAndTodaysAgentExchangePuts(t *testing.T) {
 	for _, way := range [][2]*agenttest.Agent{{old, today}, {today, old}} {
 		from, to := way[0], way[1]
 		name := "on-" + to.Name
-		accepted(t, from, "PUT", "/mailbox/"+name, "body=direct")
-		comesToHold(t, to, name, "direct")
+		from.Accept("PUT", "/mailbox/"+name, "body=direct")
+		to.ComesToHold(name, "direct")
 
 		// What waits in an outbox arrives once, though both agents crash meanwhile.
-		drained(t, from)
+		agenttest.Drained(from)
 		to.Kill()
 		from.Want(202, "PUT", "/mailbox/"+name, "body=queued")
 		from.Kill()
 		old.Start()
 		today.Start()
-		drained(t, from)
-		accepted(t, from, "PUT", "/mailbox/"+name, "body=later")
-		drained(t, from)
-		comesToHold(t, to, name, "direct", "queued", "later")
+		agenttest.Drained(from)
+		from.Accept("PUT", "/mailbox/"+name, "body=later")
+		agenttest.Drained(from)
+		to.ComesToHold(name, "direct", "queued", "later")
 		agenttest.Converge(old, today)
 	}
 }
@@ -127,16 +127,16 @@ func TestTheReleasesCommandWorksWithTodaysAgent(t *testing.T) {
 	lyra("second", "peek", "jobs")
 	lyra("first", "take", "jobs")
 	a.Want(200, "PUT", "/message/"+agenttest.Get[agenttest.Message](a, "/mailbox/jobs").ID, "")
-	comesToHold(t, a, "dead", "second")
+	a.ComesToHold("dead", "second")
 	lyra("", "redrive", "dead")
-	comesToHold(t, a, "jobs", "second")
+	a.ComesToHold("jobs", "second")
 
 	worker := exec.CommandContext(t.Context(), program, "--url", a.URL(), "work", "jobs", "--", "grep", "-q", "second")
 	noError(t, worker.Start())
 	agenttest.Eventually(t, "the job is done", func() bool { return len(a.Messages("jobs")) == 0 })
 	noError(t, worker.Process.Signal(syscall.SIGTERM))
 	noError(t, worker.Wait())
-	comesToHold(t, a, "dead")
+	a.ComesToHold("dead")
 
 	backup := filepath.Join(t.TempDir(), "backup.tar")
 	lyra("", "backup", backup)
@@ -151,5 +151,5 @@ func TestTheReleasesGoClientWorksWithTodaysAgent(t *testing.T) {
 	if out := outputOf(t, program, agenttest.Address(a.NativePort)); out != "grouped\nput\npublished\n" {
 		t.Errorf("the program printed %q", out)
 	}
-	comesToHold(t, a, "jobs")
+	a.ComesToHold("jobs")
 }

@@ -37,8 +37,8 @@ func TestSalvageKeepsAllButTheDamagedMessage(t *testing.T) {
 	salvaged.Args = nil
 	salvaged.Start()
 	salvaged.Want(200, "PUT", "/mailbox/jobs", "body=new")
-	comesToHold(t, salvaged, "jobs", "before", "after", "new")
-	comesToHold(t, salvaged, "unharmed", "x", "x", "x")
+	salvaged.ComesToHold("jobs", "before", "after", "new")
+	salvaged.ComesToHold("unharmed", "x", "x", "x")
 	if got := salvaged.Messages("jobs")[1].ID; got != held[2].ID {
 		t.Errorf("the message %s is now %s", held[2].ID, got)
 	}

@@ -153,7 +153,7 @@ func TestSQSMoveTaskSurvivesACrash(t *testing.T) {
 	a.Start()
 	// No SQS request comes first, so the agent must take the task up by itself.
 	agenttest.Eventually(t, "all messages have moved", func() bool { return a.Stats("jobs").Ready == len(want) })
-	comesToHold(t, a, "jobs", want...)
+	a.ComesToHold("jobs", want...)
 	s := newSDK(t, a, "any", "any")
 	agenttest.Eventually(t, "the task is complete", func() bool { return *s.latestTask("dead").Status == "COMPLETED" })
 }
@@ -187,14 +187,14 @@ func TestSQSOnReplicatedMailboxes(t *testing.T) {
 	if *letter.MessageId != ids[1] || letter.Attributes["ApproximateReceiveCount"] != "2" || letter.Attributes["DeadLetterQueueSourceArn"] != *sdkARN("jobs.fifo") {
 		t.Errorf("the dead letter is %s, with %v", *letter.MessageId, letter.Attributes)
 	}
-	comesToHold(t, agents[1], "jobs.fifo")
+	agents[1].ComesToHold("jobs.fifo")
 
 	// Another agent finishes the task of one that dies.
 	want := a.startSlowMove()
 	agents[0].Kill()
 	agenttest.Eventually(t, "the task is complete", func() bool { return *b.latestTask("dead").Status == "COMPLETED" })
 	agenttest.Eventually(t, "all messages have arrived", func() bool { return agents[2].Stats("jobs").Ready >= len(want) })
-	if got := bodiesOf(agents[2], "jobs"); !slices.Equal(slices.Sorted(slices.Values(got)), want) {
+	if got := agents[2].Bodies("jobs"); !slices.Equal(slices.Sorted(slices.Values(got)), want) {
 		t.Errorf("the task moved %q", got)
 	}
 }

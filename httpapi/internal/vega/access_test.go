@@ -85,7 +85,7 @@ func TestEveryRouteChecksRights(t *testing.T) {
 	g := serveGuarded(t, users...)
 	for _, r := range g.requests {
 		switch r.Method + " " + r.Path {
-		case "GET /agents":
+		case "GET /agents", "GET /replicas":
 			g.Want(200, r.Method, r.Path, "", as("stranger")...)
 		case "GET /mailbox", "GET /mailboxes":
 			list := g.Want(200, r.Method, r.Path+"?system=1&sum=1", "", as("stranger")...).Body

@@ -1,4 +1,4 @@
-package main_test
+package faults
 
 import (
 	"strings"
@@ -50,10 +50,10 @@ func TestReplicasServeEachRequestThroughAnyAgent(t *testing.T) {
 		want(404, "DELETE", receipt, "", "")
 
 		want(200, "PUT", take(), "", "")
-		comesToHold(t, next(), "dead", "put")
+		next().ComesToHold("dead", "put")
 		want(200, "POST", "/mailbox/dead/redrive", "", `"redriven":1`)
-		comesToHold(t, next(), "jobs", "put")
-		comesToHold(t, next(), "dead")
+		next().ComesToHold("jobs", "put")
+		next().ComesToHold("dead")
 		want(200, "POST", "/mailbox/jobs/purge", "", `"purged":1`)
 		want(200, "DELETE", "/mailbox/jobs", "", "")
 		want(404, "GET", "/mailbox/jobs", "", "")

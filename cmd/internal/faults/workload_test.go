@@ -1,4 +1,4 @@
-package main_test
+package faults
 
 import (
 	"context"
@@ -128,7 +128,7 @@ func (w *workload) declare(kind string, home *agenttest.Agent, through []*agentt
 		a, settings = through[0], settings+`"replicated":true,`
 	}
 	a.Want(200, "POST", "/mailbox/"+f.entry, `{`+settings+`"lease":"2s"}`)
-	talkLines(w.t, a, "r rebind --confirm "+f.entry+" "+f.entry, "r ok")
+	a.TalkLines("r rebind --confirm "+f.entry+" "+f.entry, "r ok")
 	for _, other := range through {
 		w.awaitBinding(other, a, f.entry)
 	}
@@ -146,8 +146,8 @@ func (w *workload) awaitBinding(a, reader *agenttest.Agent, name string) {
 	probe := "probe from " + a.Name
 	agenttest.Eventually(w.t, a.Name+" knows the binding of "+name, func() bool {
 		noError(w.t, conn.Put(w.t.Context(), []byte(probe)))
-		drained(w.t, a)
-		return slices.Contains(bodiesOf(reader, name), probe)
+		agenttest.Drained(a)
+		return slices.Contains(reader.Bodies(name), probe)
 	})
 	a.Want(200, "POST", "/mailbox/:default", "")
 }
@@ -245,7 +245,7 @@ func (w *workload) settle(agents []*agenttest.Agent) {
 	w.t.Helper()
 	w.stopProducers()
 	w.produced.Wait()
-	drained(w.t, agents...)
+	agenttest.Drained(agents...)
 	for _, f := range w.flows {
 		if reader := f.reader(agents); f.emptied {
 			agenttest.Eventually(w.t, f.entry+" is empty", func() bool { s := reader.Stats(f.entry); return s.Ready+s.Leased+s.Delayed == 0 })

@@ -1,4 +1,4 @@
-package main_test
+package faults
 
 import (
 	"flag"
@@ -74,7 +74,7 @@ func (c *faultCluster) faultRound(tally *faultTally) {
 	})
 	c.audit()
 	for _, a := range c.agents {
-		comesToHold(c.t, a, ":undeliverable")
+		a.ComesToHold(":undeliverable")
 	}
 	for _, f := range c.load.flows {
 		puts, acks := f.counts()

@@ -1,4 +1,4 @@
-package main_test
+package faults
 
 import (
 	"bufio"
@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"testing"
 	"time"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agentapi"
@@ -314,4 +315,26 @@ func (c *faultClient) redrive(ctx context.Context) {
 		})
 		return err
 	})
+}
+
+func TestClusterEveryProtocolPutsAcross(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b", "c")
+	a, b := agents[0], agents[1]
+	b.TalkLines("r rebind --confirm jobs jobs", "r ok")
+	b.Want(200, "POST", "/mailbox/marker", "")
+	agenttest.Converge(agents...)
+	var want []string
+	for _, p := range bench.Protocols {
+		conn, err := dialPublisher(a, "jobs")
+		if p.Name != "line" {
+			conn.Close()
+			conn, err = p.Connect(t.Context(), faultTarget(a), "jobs", 1)
+		}
+		noError(t, err)
+		noError(t, conn.Put(t.Context(), []byte(p.Name)))
+		conn.Close()
+		want = append(want, p.Name)
+	}
+	b.ComesToHold("jobs", want...)
 }

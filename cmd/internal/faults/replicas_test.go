@@ -1,8 +1,9 @@
-package main_test
+package faults
 
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -91,7 +92,8 @@ func TestReplicasComeBackFromABackup(t *testing.T) {
 		agenttest.Eventually(t, "no holder lags", func() bool {
 			return strings.Count(a.Want(200, "GET", "/replicas", "").Body, `"lag":0`) == len(c.holders)
 		})
-		backup := tempFile(t, "backup.tar", a.Want(200, "GET", "/backup", "").Body)
+		backup := filepath.Join(t.TempDir(), "backup.tar")
+		noError(t, os.WriteFile(backup, []byte(a.Want(200, "GET", "/backup", "").Body), 0o600))
 		a.Want(409, "POST", "/replicas/recover?accept_loss=true", "")
 		lostID := a.Want(200, "PUT", "/mailbox/"+work.entry, "body=lost").Body
 		for _, holder := range c.holders {
@@ -140,7 +142,7 @@ func declareAtOnce(c *faultCluster) {
 		}
 		declares.Wait()
 		for _, a := range c.agents {
-			if got := bodiesOf(a, name); len(got) != len(c.agents) {
+			if got := a.Bodies(name); len(got) != len(c.agents) {
 				c.t.Fatalf("%s holds %q through %s", name, got, a.Name)
 			}
 		}
@@ -183,23 +185,23 @@ func handOverAfterAnAbsence(c *faultCluster) {
 	t, sender, away := c.t, c.agents[1], c.agents[3]
 	away.Want(200, "POST", "/mailbox/jobs", "")
 	away.Want(200, "PUT", "/mailbox/:subscribe", "reply_to=jobs&correlation_id=news")
-	stored := putNumbered(t, sender, "stored", 5)
-	drained(t, sender)
+	stored := sender.PutNumbered("stored", 5)
+	agenttest.Drained(sender)
 	away.Want(200, "PUT", "/mailbox/jobs?delay=1h", "body=delayed")
 	away.Stop()
-	queued := putNumbered(t, sender, "queued", 5)
+	queued := sender.PutNumbered("queued", 5)
 
 	// The sender is away too, and finds the name replicated when it returns.
 	sender.Kill()
 	c.agents[0].Want(200, "POST", "/mailbox/jobs", `{"replicated":true}`)
 	sender.Start()
-	comesToHold(t, c.agents[0], "jobs", queued...)
-	drained(t, sender)
+	c.agents[0].ComesToHold("jobs", queued...)
+	agenttest.Drained(sender)
 
 	away.Start()
 	awaitHandOver(t, away, "jobs")
 	away.Want(200, "PUT", "/mailbox/:publish", "correlation_id=news&body=published")
-	comesToHold(t, sender, "jobs", append(append(queued, stored...), "delayed", "published")...)
+	sender.ComesToHold("jobs", append(append(queued, stored...), "delayed", "published")...)
 	if delayed := sender.Stats("jobs").Delayed; delayed != 1 {
 		t.Errorf("%d messages are delayed, want 1", delayed)
 	}
@@ -233,6 +235,6 @@ func TestReplicasServeTheLastRelease(t *testing.T) {
 		agenttest.Eventually(t, "the first gateway has closed", func() bool { return old.Sees(gateway.Name, "alive").Mailboxes == 0 })
 		w.awaitProgress()
 		c.audit()
-		comesToHold(t, old, ":undeliverable")
+		old.ComesToHold(":undeliverable")
 	})
 }
