@@ -2,6 +2,7 @@ package store
 
 import (
 	"fmt"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +20,8 @@ const (
 	maxGatherDelay = 20 * time.Millisecond
 	// lazyCommitDelay is how long a batch that nobody waits for is held, so that it can share a sync.
 	lazyCommitDelay = 5 * time.Millisecond
+	// maxYields bounds letQueueGrow.
+	maxYields = 4
 )
 
 // committer is the queue in front of the one goroutine that writes. Whatever
@@ -120,6 +123,23 @@ func (c *committer) stop() {
 	<-c.stopped
 }
 
+func (c *committer) queued() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.queue)
+}
+
+// letQueueGrow lets the goroutines that can run go first, for as long as they add
+// to the queue. That takes no time on an idle host, and saves syncs on a busy one.
+func (c *committer) letQueueGrow() {
+	for range maxYields {
+		before := c.queued()
+		if runtime.Gosched(); c.queued() == before {
+			return
+		}
+	}
+}
+
 // next swaps the queue for an empty one, once any fan-out has arrived.
 func (c *committer) next(empty []submission) (queue []submission, refusal error) {
 	c.mu.Lock()
@@ -149,7 +169,9 @@ func (s *Store) startCommitter(lastCommit uint64) {
 		defer close(c.stopped)
 		var queue []submission
 		for refusal := error(nil); refusal == nil; clear(queue) {
-			<-c.wake
+			if <-c.wake; len(queue) > 2 { // The last group says whether there are many clients.
+				c.letQueueGrow()
+			}
 			queue, refusal = c.next(queue[:0])
 			s.commitAll(queue, refusal)
 		}

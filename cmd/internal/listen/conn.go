@@ -12,7 +12,7 @@ import (
 
 // conn is a connection that counts against its port's limits until it is closed.
 type conn struct {
-	*net.TCPConn
+	directConn
 	port            *Port
 	closed, dropped atomic.Bool
 	stall           stall // only dropStalledPeers uses it
@@ -24,7 +24,7 @@ func (c *conn) Read(p []byte) (int, error) {
 	if c.dropped.Load() {
 		return 0, errStalled
 	}
-	n, err := c.TCPConn.Read(p)
+	n, err := c.directConn.Read(p)
 	if err != nil && c.dropped.Load() {
 		err = errStalled
 	}

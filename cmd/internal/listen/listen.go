@@ -98,7 +98,8 @@ func (p *Port) Serve(ctx context.Context, handle func(context.Context, net.Conn)
 			continue
 		}
 		tcp, _ := socket.(*net.TCPConn)
-		c := &conn{TCPConn: tcp, port: p}
+		c := &conn{port: p}
+		c.init(tcp)
 		if err := p.add(c); err != nil {
 			p.Warn("refusing connections: " + err.Error())
 			p.refuse(ctx, socket)
