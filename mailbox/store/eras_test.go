@@ -2,6 +2,8 @@ package store
 
 import (
 	"bytes"
+	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"testing"
@@ -23,10 +25,27 @@ func during(t *testing.T, opts Options, use func(*Store)) {
 	must(t, s.Close())
 }
 
+// copyOf copies a directory. It does so again if a compaction of an open store changed the files meanwhile.
 func copyOf(t *testing.T, dir string) string {
-	copied := t.TempDir()
-	must(t, os.CopyFS(copied, os.DirFS(dir)))
-	return copied
+	for {
+		before, copied := fileSizes(dir), t.TempDir()
+		err := os.CopyFS(copied, os.DirFS(dir))
+		if maps.Equal(before, fileSizes(dir)) {
+			must(t, err)
+			return copied
+		}
+	}
+}
+
+func fileSizes(dir string) map[string]int64 {
+	sizes := map[string]int64{}
+	_ = filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
+		if err == nil {
+			sizes[path] = info.Size()
+		}
+		return nil
+	})
+	return sizes
 }
 
 func TestCopiesOfADirectoryKeepOldIDsAndShareNoNewOnes(t *testing.T) {
