@@ -42,9 +42,7 @@ func crashed(t *testing.T) string {
 	must(t, s.Sync(nil)) // the sync marker follows the answer
 	must(t, s.Sync(nil))
 	s.db.TestOnlyWaitForCleaning()
-	dir := t.TempDir()
-	must(t, os.CopyFS(dir, os.DirFS(s.opts.Dir)))
-	return dir
+	return copyOf(t, s.opts.Dir)
 }
 
 func TestAFlippedBitIsReported(t *testing.T) {

@@ -29,7 +29,7 @@ var mailboxNames = []string{1: "small", 2: "large", 3: "recent"}
 // newCrashCopy has small and large messages in two tables, and recent ones in the log.
 // Some of each have been acked, and one mailbox has been purged.
 func newCrashCopy(t *testing.T) crashCopy {
-	s, w, rng := open(t, Options{}), crashCopy{t.TempDir(), "", map[mailbox.ID][]byte{}}, rand.NewChaCha8([32]byte{})
+	s, w, rng := open(t, Options{}), crashCopy{"", "", map[mailbox.ID][]byte{}}, rand.NewChaCha8([32]byte{})
 	w.identity = s.Identity()
 	var b *Batch
 	commit := func(write func()) {
@@ -77,7 +77,7 @@ func newCrashCopy(t *testing.T) crashCopy {
 	must(t, s.Sync(nil)) // the sync marker follows the answer
 	must(t, s.Sync(nil))
 	s.db.TestOnlyWaitForCleaning()
-	must(t, os.CopyFS(w.dir, os.DirFS(s.opts.Dir)))
+	w.dir = copyOf(t, s.opts.Dir)
 	return w
 }
 

@@ -47,6 +47,7 @@ func leaderFirst(agents []*agenttest.Agent) []*agenttest.Agent {
 // slowestPut puts through an agent, one message at a time, while something happens.
 // It returns the longest that a put took. None may fail.
 func slowestPut(b *testing.B, a *agenttest.Agent, while func()) time.Duration {
+	noise() // which takes a second the first time
 	w, slowest := dial(b, a.LinePort), make(chan time.Duration)
 	var over atomic.Bool
 	go func() {
