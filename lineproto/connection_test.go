@@ -125,6 +125,9 @@ func TestBoundsOnArguments(t *testing.T) {
 }
 
 func TestClientsThatDoNotReadLeaveRoomForLargeLines(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := agent{}.start(t)
 	// Each stops its reader just after a long line, with a write that cannot end and 4 MiB behind it.
 	large := strings.Repeat("x", 1<<20)
@@ -210,6 +213,9 @@ func TestLoginMustComeSoonAndInShortLines(t *testing.T) {
 }
 
 func TestStrangerThatDoesNotReadIsDropped(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := agent{users: users, limits: func(l *mailbox.Limits) { l.RequestTimeout = 3 * time.Second }}.start(t)
 	member, stranger := a.dial(), a.dial()
 	member.do("a", "auth", "ann secret")
@@ -236,6 +242,9 @@ func TestErrorIsLoggedUnderItsID(t *testing.T) {
 }
 
 func TestStopEndsEveryConnection(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := agent{}.start(t)
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
 	idle, stalled, midLine := a.dial(), a.dial(), a.dial()

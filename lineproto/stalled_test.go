@@ -43,6 +43,9 @@ func starved(t *testing.T) *agent {
 }
 
 func TestConsumersGoOnWhileOthersHoldAllTheMemory(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := starved(t)
 	c, long := a.dial(), strings.Repeat("x", 600_000)
 	c.do("manual", "consume", "manual --manual-ack")
@@ -82,6 +85,9 @@ func TestConsumersGoOnWhileOthersHoldAllTheMemory(t *testing.T) {
 }
 
 func TestMessageThatGoesBeforeItIsFetchedIsLeftOut(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := starved(t)
 	c := a.dial()
 	c.do("c", "consume", "q")
@@ -97,6 +103,9 @@ func TestMessageThatGoesBeforeItIsFetchedIsLeftOut(t *testing.T) {
 }
 
 func TestMessageThatGoesInMidLineEndsTheConnection(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := starved(t)
 	c := a.dial()
 	c.do("c", "consume", "q")
@@ -111,6 +120,9 @@ func TestMessageThatGoesInMidLineEndsTheConnection(t *testing.T) {
 }
 
 func TestAckOfAllSparesAMessageInMidLine(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := starved(t)
 	c, body := a.dial(), strings.Repeat(kilobyte, 4000)
 	c.do("c", "consume", "q --manual-ack")

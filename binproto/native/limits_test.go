@@ -131,6 +131,9 @@ func TestTakesAreBounded(t *testing.T) {
 }
 
 func TestAStartedRequestMustFinishButAnIdleStreamMayStay(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	p := dial(t, startWith(t, impatient))
 	idle, old, own := p.open(), p.open(), p.open()
 	idle.send(3, 0, jobs)
@@ -147,6 +150,9 @@ func TestAStartedRequestMustFinishButAnIdleStreamMayStay(t *testing.T) {
 }
 
 func TestAHalfSentFrameEndsItsConnection(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	conn := dialTCP(t, startWith(t, impatient))
 	_, _ = conn.Write(append(yamuxHeader(0, 1, 100), 3))
 	wantDropped(t, conn)
@@ -174,6 +180,9 @@ func TestALargeRequestThatArrivedWholeOutlastsItsConnection(t *testing.T) {
 }
 
 func TestAStrangerMustLogInInTime(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	config := withUsers(t)
 	config.Limits = mailbox.DefaultLimits()
 	impatient(&config.Limits)
@@ -181,6 +190,9 @@ func TestAStrangerMustLogInInTime(t *testing.T) {
 }
 
 func TestAFloodEndsItsConnection(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a, p := startWithJobs(t)
 	poll := frame(8, 0, object{"Name": "jobs", "Duration": "1h"})
 	floods := map[string]func(i uint32) []byte{
@@ -204,6 +216,9 @@ func TestAFloodEndsItsConnection(t *testing.T) {
 }
 
 func TestAClientThatDoesNotReadHoldsLittleAndLosesNothing(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := startWith(t, func(l *mailbox.Limits) { l.RequestTimeout = 3 * time.Second })
 	p := dial(t, a)
 	p.must(3, jobs)

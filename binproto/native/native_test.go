@@ -109,6 +109,9 @@ func TestPipelinedPutsKeepTheirOrderAndOutliveAHalfClose(t *testing.T) {
 }
 
 func TestTheLargestMessagePassesWhole(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a, p := startWithJobs(t)
 	body := strings.Repeat("0123456789abcdef", a.Router.Limits().MessageBytes/16)
 	p.push(body)

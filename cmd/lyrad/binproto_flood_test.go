@@ -68,6 +68,9 @@ func binprotoStillServes(t *testing.T, a *agenttest.Agent) {
 }
 
 func TestBinprotoAFloodOfRequestsFitsUnderAMemoryCap(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := binprotoCapped(t)
 	large := make([]byte, binprotoLarge)
 	const put, putStart = "\x25\x00\x00\x00\x01", "\x82\xa4Name\xa4full\xa8Messages"

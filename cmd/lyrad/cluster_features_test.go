@@ -19,6 +19,9 @@ func idsIn(a *agenttest.Agent, name string) (ids []string) {
 }
 
 func TestClusterAnIdempotencyKeyHoldsThroughAnyAgent(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b", "c")
 	a, b, c := agents[0], agents[1], agents[2]
@@ -65,6 +68,9 @@ func TestClusterAnIdempotencyKeyHoldsThroughAnyAgent(t *testing.T) {
 }
 
 func TestClusterGroupsKeepTheirOrderThroughAnOutbox(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	web, hub := webAndHub(t, "")
 	hub.Stop()
@@ -82,6 +88,9 @@ func TestClusterGroupsKeepTheirOrderThroughAnOutbox(t *testing.T) {
 }
 
 func TestClusterWhatTheLastReleaseCannotTakeIsRefused(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := agenttest.Member(t, "a", nil)
 	old := agenttest.Member(t, "old", a)
@@ -135,6 +144,9 @@ func TestClusterWhatTheLastReleaseCannotTakeIsRefused(t *testing.T) {
 }
 
 func TestClusterIdleStrangersNeitherUseUpFilesNorKeepAgentsOut(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := agenttest.Member(t, "a", nil)
 	a.Wrapper = []string{"prlimit", "--nofile=1024:1024"}

@@ -34,6 +34,9 @@ func webAndHub(t *testing.T, settings string) (web, hub *agenttest.Agent) {
 }
 
 func TestClusterASenderThatGoesBackLosesNoPut(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	web, hub := webAndHub(t, "")
 	want := web.PutNumbered("first", 3)
@@ -62,6 +65,9 @@ func TestClusterASenderThatGoesBackLosesNoPut(t *testing.T) {
 }
 
 func TestClusterAReceiverThatGoesBackTakesFurtherPuts(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	web, hub := webAndHub(t, "")
 	want := web.PutNumbered("first", 3)
@@ -85,6 +91,9 @@ func TestClusterAReceiverThatGoesBackTakesFurtherPuts(t *testing.T) {
 }
 
 func TestClusterATwinIsRefusedOrLosesNoPut(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	web, hub := webAndHub(t, "")
 	want := web.PutNumbered("first", 3)
@@ -121,6 +130,9 @@ func TestClusterATwinIsRefusedOrLosesNoPut(t *testing.T) {
 }
 
 func TestClusterARestoreKeepsAMessageThatWasRefusedLater(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	web, hub := webAndHub(t, `{"max_body_bytes":5}`)
 	hub.Stop()

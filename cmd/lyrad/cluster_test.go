@@ -26,6 +26,9 @@ func refusedInTime(t *testing.T, a *agenttest.Agent, status int, path, body stri
 }
 
 func TestClusterPutsReachTheirMailbox(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b", "c")
 	a, b, c := agents[0], agents[1], agents[2]
@@ -58,6 +61,9 @@ func TestClusterPutsReachTheirMailbox(t *testing.T) {
 }
 
 func TestClusterCopies(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b", "c")
 	a, b, c := agents[0], agents[1], agents[2]
@@ -88,6 +94,9 @@ func TestClusterCopies(t *testing.T) {
 }
 
 func TestClusterRefusals(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b")
 	a, b := agents[0], agents[1]
@@ -123,6 +132,9 @@ func TestClusterRefusals(t *testing.T) {
 }
 
 func TestClusterAgentsComeAndGo(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := agenttest.Member(t, "a", nil)
 	b := agenttest.Member(t, "b", a)
@@ -159,6 +171,9 @@ func TestClusterAgentsComeAndGo(t *testing.T) {
 }
 
 func TestClusterForget(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b", "c")
 	a, b, c := agents[0], agents[1], agents[2]
@@ -198,6 +213,9 @@ func TestClusterForget(t *testing.T) {
 }
 
 func TestClusterAForgottenAgentMayComeBack(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b")
 	a, b := agents[0], agents[1]
@@ -221,6 +239,9 @@ func TestClusterAForgottenAgentMayComeBack(t *testing.T) {
 }
 
 func TestClusterABatchThatCanNeverFitHoldsUpNothing(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b")
 	a, b := agents[0], agents[1]
@@ -235,6 +256,9 @@ func TestClusterABatchThatCanNeverFitHoldsUpNothing(t *testing.T) {
 }
 
 func TestClusterASilentAgentHoldsUpNoOther(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b", "c")
 	a, b, c := agents[0], agents[1], agents[2]
@@ -263,6 +287,9 @@ func TestClusterASilentAgentHoldsUpNoOther(t *testing.T) {
 }
 
 func TestClusterAWrongKeyGetsNothing(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := agenttest.Cluster(t, "a")[0]
 	a.Want(200, "POST", "/mailbox/secret", "")
@@ -292,6 +319,9 @@ func TestClusterAWrongKeyGetsNothing(t *testing.T) {
 }
 
 func TestClusterKeyFiles(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := agenttest.Cluster(t, "a")[0]
 	b := agenttest.Member(t, "b", a)
@@ -311,6 +341,9 @@ func TestClusterKeyFiles(t *testing.T) {
 }
 
 func TestClusterAPartitionHealsByItself(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agenttest.InSandbox(t, func(sandbox agenttest.Sandbox) {
 		agents := sandbox.Members("a", "b", "c")
@@ -342,6 +375,9 @@ func TestClusterAPartitionHealsByItself(t *testing.T) {
 }
 
 func TestClusterExchangesAndPausesReachAnAgentThatWasAway(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b", "c")
 	a, b, c := agents[0], agents[1], agents[2]
@@ -385,6 +421,9 @@ func TestClusterExchangesAndPausesReachAnAgentThatWasAway(t *testing.T) {
 }
 
 func TestClusterAnExchangesCopiesAreRefusedOneByOne(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b")
 	a, b := agents[0], agents[1]

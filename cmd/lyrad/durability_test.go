@@ -108,6 +108,9 @@ func (l *jobLoad) verify(t *testing.T, a *agenttest.Agent, put, acked map[string
 }
 
 func TestSIGKILLKeepsWhatWasConfirmed(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a, rng := agenttest.Start(t), rand.New(rand.NewPCG(1, 1))
 	load := newJobLoad(a)
@@ -135,6 +138,9 @@ func TestALongJobSurvivesSIGKILL(t *testing.T) {
 }
 
 func TestBackupUnderLoadRoundTrips(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := agenttest.Start(t)
 	load := newJobLoad(a)
@@ -166,6 +172,9 @@ func TestBackupUnderLoadRoundTrips(t *testing.T) {
 }
 
 func TestARestoredAgentReusesNoOutboxPosition(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agents := agenttest.Cluster(t, "a", "b")
 	a, b := agents[0], agents[1]
@@ -193,6 +202,9 @@ func TestARestoredAgentReusesNoOutboxPosition(t *testing.T) {
 }
 
 func TestAWriteErrorEndsTheAgentWithOneLine(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	agenttest.InSandbox(t, func(sandbox agenttest.Sandbox) {
 		for _, size := range []int{100_000, 6 << 20} { // the second gets a log of its own

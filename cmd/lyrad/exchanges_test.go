@@ -33,6 +33,9 @@ func exchangeCopies(a *agenttest.Agent, names ...string) map[string]int {
 }
 
 func TestExchangeLosesNothingToSIGKILL(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	const total = 3000
 	a := agenttest.Start(t)
@@ -56,6 +59,9 @@ func TestExchangeLosesNothingToSIGKILL(t *testing.T) {
 }
 
 func TestMQSDeadLettersLoseNothingToSIGKILL(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	const total = 4000
 	a := agenttest.Start(t)

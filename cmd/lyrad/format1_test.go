@@ -19,6 +19,9 @@ func format1(t *testing.T, name string) *agenttest.Agent {
 }
 
 func TestFormat1Opens(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := format1(t, "a")
 	if status, out := agenttest.New(t, "-check", "-data-dir", a.Dir).Run(); status != 0 {

@@ -32,6 +32,9 @@ func TestConnectionsOverTheLimitAreToldSo(t *testing.T) {
 }
 
 func TestAStartedRequestMustFinish(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := agenttest.Start(t, "-request-timeout", "3s")
 	idle := dialPort(t, a.LinePort)
@@ -70,6 +73,9 @@ func startCapped(t *testing.T) *agenttest.Agent {
 }
 
 func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	const size = 15 << 20
 	a := startCapped(t)
 	a.Want(200, "POST", "/mailbox/refusing", `{"max_messages":0}`)

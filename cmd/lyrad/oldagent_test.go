@@ -12,6 +12,9 @@ import (
 )
 
 func TestTheGoClientWorksWithTheLastReleasesAgent(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	a := agenttest.New(t)
 	a.Release = true
 	a.Start()

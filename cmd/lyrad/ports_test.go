@@ -17,6 +17,9 @@ import (
 )
 
 func TestIdleConnectionsLeaveTheStoreItsFiles(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	if _, err := exec.LookPath("prlimit"); err != nil {
 		t.Skip("this test needs prlimit")

@@ -8,6 +8,9 @@ import (
 )
 
 func TestTheDocsCommandsWork(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	needPrograms(t, "curl")
 	bin := t.TempDir()

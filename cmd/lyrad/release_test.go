@@ -32,6 +32,9 @@ func succeeds(t *testing.T, args ...string) string {
 }
 
 func TestTheReleasesDirectoryAndBackupOpenWhole(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	a := startRelease(t)
 	load := newJobLoad(a)
@@ -66,6 +69,9 @@ func TestTheReleasesDirectoryAndBackupOpenWhole(t *testing.T) {
 }
 
 func TestTheReleaseAndTodaysAgentExchangePuts(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	old := agenttest.Member(t, "old", nil)
 	old.Release = true
@@ -108,6 +114,9 @@ func outputOf(t *testing.T, program string, args ...string) string {
 }
 
 func TestTheReleasesCommandWorksWithTodaysAgent(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	program, a := agenttest.ReleaseBinary(t, "lyra"), agenttest.Start(t)
 	lyra := func(want string, args ...string) {
@@ -144,6 +153,9 @@ func TestTheReleasesCommandWorksWithTodaysAgent(t *testing.T) {
 }
 
 func TestTheReleasesGoClientWorksWithTodaysAgent(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	t.Parallel()
 	program, a := agenttest.ReleaseProgram(t, "testdata/releaseclient.go"), agenttest.Start(t)
 	a.Want(200, "POST", "/mailbox/jobs", "")

@@ -115,6 +115,9 @@ func (r *sqsReader) awaitAcks(n int) {
 }
 
 func TestSQSWithTheAWSCommand(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	needSQSClient(t, "Debian's awscli", "test", "-x", debianAWS)
 	r := newSQSReader(t, false)
 	r.run(r.example("The `aws` command", 0), "got hello")
@@ -122,6 +125,9 @@ func TestSQSWithTheAWSCommand(t *testing.T) {
 }
 
 func TestSQSWithBoto3(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	needPythonModules(t, "python3-boto3", "boto3")
 	r := newSQSReader(t, true)
 	r.run("python3 "+r.save("Python, with boto3", "example.py"), "got hello")
@@ -135,6 +141,9 @@ func TestSQSWithBoto3(t *testing.T) {
 }
 
 func TestSQSWithCelery(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	needPythonModules(t, "python3-celery, python3-boto3 and python3-pycurl", "celery boto3 pycurl")
 	r := newSQSReader(t, true)
 	r.save("Celery", "tasks.py")
@@ -168,6 +177,9 @@ func TestSQSWithNode(t *testing.T) {
 }
 
 func TestSQSWithTheGoExample(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	needSQSClient(t, "Go", "go", "version")
 	r := newSQSReader(t, true)
 	module, err := filepath.Abs(repository)

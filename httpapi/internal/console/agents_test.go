@@ -98,6 +98,9 @@ func onLoopback(t *testing.T, join ...string) *routing.ClusterConfig {
 }
 
 func TestAgentsAndOutboxes(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	place := onLoopback(t)
 	s := webtest.Serve(t, agent(t, routing.Config{Name: "here", Cluster: place}))
 	p := open(t, s.URL+"/#agents")

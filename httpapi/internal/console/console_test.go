@@ -70,6 +70,9 @@ func TestFirstVisitByKeyboard(t *testing.T) {
 }
 
 func TestOperatingAMailbox(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	s := serve(t)
 	s.Want(200, "POST", "/mailbox/dead", "")
 	s.Want(200, "POST", "/mailbox/jobs", `{"lease":"30s","max_deliveries":1,"dead_letter":"dead","key_range":[0,9223372036854775807]}`)
@@ -161,6 +164,9 @@ func TestDotNamesTakeNothing(t *testing.T) {
 }
 
 func TestChartsFollowTheAgent(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	var down atomic.Bool
 	handler := agent(t, routing.Config{})
 	s := webtest.Serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -197,6 +203,9 @@ func TestChartsFollowTheAgent(t *testing.T) {
 }
 
 func TestTenThousandMailboxes(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	router := webtest.Router(t, routing.Config{})
 	session, err := router.Open(t.Context(), routing.Login{})
 	if err != nil {

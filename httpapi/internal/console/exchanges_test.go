@@ -6,6 +6,9 @@ import (
 )
 
 func TestExchanges(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	s := serve(t)
 	p := open(t, s.URL+"/#exchanges")
 	p.see(".empty", "No exchanges")

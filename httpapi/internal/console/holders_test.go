@@ -16,6 +16,9 @@ func (p tab) toggle(label string) {
 }
 
 func TestReplicatingWithOneHolder(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	const pattern = `<b>eu</b>*`
 	s := serve(t)
 	s.Want(200, "POST", "/mailbox/inbox", "")
