@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -25,6 +26,10 @@ import (
 const clientPause = 400 * time.Millisecond
 
 const sqsProtocol = "sqs"
+
+func sqsClient() bench.Protocol {
+	return bench.Protocols[slices.IndexFunc(bench.Protocols, func(p bench.Protocol) bool { return p.Name == sqsProtocol })]
+}
 
 // faultClient is a producer or a consumer of one flow, through one agent.
 type faultClient struct {
@@ -61,6 +66,9 @@ func (c *faultClient) succeed(began time.Time) {
 // errLeaseEnded is an ack that was refused because the message has gone to another consumer, as it may after a fault.
 var errLeaseEnded = errors.New("the lease has ended")
 
+// errIdle is a receive that found no message, which is neither progress nor a failure.
+var errIdle = errors.New("there is no message")
+
 // errHung is a request that got no answer at all.
 var errHung = errors.New("a request hung")
 
@@ -76,7 +84,7 @@ func (c *faultClient) run(ctx context.Context, connect func(context.Context) (be
 		} else if conn, err = connect(patience); err != nil {
 			conn = nil
 		}
-		if errors.Is(patience.Err(), context.DeadlineExceeded) {
+		if errors.Is(patience.Err(), context.DeadlineExceeded) || gaveUp(err) {
 			err = errHung
 		}
 		if cancel(); err != nil {
@@ -94,10 +102,15 @@ func (c *faultClient) run(ctx context.Context, connect func(context.Context) (be
 	}
 }
 
+// gaveUp reports whether an HTTP client stopped waiting by itself, which it does before the test's patience ends.
+func gaveUp(err error) bool {
+	return err != nil && strings.HasPrefix(err.Error(), "no answer") && strings.HasSuffix(err.Error(), " in time")
+}
+
 func (c *faultClient) fail(f failure) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !errors.Is(f.err, errLeaseEnded) {
+	if !errors.Is(f.err, errLeaseEnded) && !errors.Is(f.err, errIdle) {
 		c.failures = append(c.failures, f)
 	}
 }
@@ -274,7 +287,7 @@ func (c *faultClient) consume(ctx context.Context, p bench.Protocol) {
 			return asLeaseEnded(err)
 		}
 		// SQS also confirms a delete that does nothing, because another consumer has the message now.
-		if p.Name != sqsProtocol || c.flow.consumers == 1 {
+		if p.Name != sqsProtocol || !c.flow.shared {
 			c.flow.confirmAck(body)
 		}
 		c.succeed(began)
@@ -284,11 +297,14 @@ func (c *faultClient) consume(ctx context.Context, p bench.Protocol) {
 
 // asLeaseEnded returns errLeaseEnded for each protocol's way to say so, and any other error as it is.
 func asLeaseEnded(err error) error {
+	if errors.Is(err, mailbox.ErrNoMailbox) { // which is a 404 too
+		return err
+	}
 	if r, ok := errors.AsType[*agentapi.Refusal](err); ok && (r.Status == http.StatusNotFound || r.Status == http.StatusConflict) {
 		return errLeaseEnded
 	}
 	// A consumer whose leases have ended is sent a full prefetch again.
-	for _, text := range []string{string(mailbox.ErrStale), string(mailbox.ErrNoMessage), "more messages than --prefetch"} {
+	for _, text := range []string{string(mailbox.ErrStale), string(mailbox.ErrNoMessage), "more messages than --prefetch", "receipt handle has expired"} {
 		if err != nil && strings.Contains(err.Error(), text) {
 			return errLeaseEnded
 		}

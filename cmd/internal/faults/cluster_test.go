@@ -156,6 +156,7 @@ func (c *faultCluster) startReplicated() (work, exchange *flow) {
 	work, exchange = w.addQueues("", nil, c.agents), w.addExchange(c.agents)
 	w.addDeadLetters(c.agents)
 	w.addSQS(c.agents)
+	w.addFIFO("", nil, c.agents)
 	w.awaitEveryClient()
 	return work, exchange
 }

@@ -23,8 +23,8 @@ var (
 )
 
 // TestFaults drives every protocol against local and replicated mailboxes, with groups,
-// idempotency keys, dead letters and an exchange, on three holders and an agent that holds
-// nothing. One fault follows another, mostly before the cluster has got over the last.
+// idempotency keys, FIFO queues, dead letters and an exchange, on three holders and an agent that
+// holds nothing. One fault follows another, mostly before the cluster has got over the last.
 // After each round of every fault it accounts for every put and ack.
 func TestFaults(t *testing.T) {
 	withFaultCluster(t, "a b c d", func(c *faultCluster) {
@@ -49,7 +49,9 @@ func (c *faultCluster) faultRound(tally *faultTally) {
 	work, exchange := c.startReplicated()
 	exchange.allowRepeats()
 	keepers := c.others(victim)
-	c.load.addQueues("local-", c.anyOf(keepers), keepers)
+	home := c.anyOf(keepers)
+	c.load.addQueues("local-", home, keepers)
+	c.load.addFIFO("local-", home, keepers)
 	c.load.awaitEveryClient()
 
 	faults := slices.Concat(passingFaults, diskFaults)
@@ -77,7 +79,10 @@ func (c *faultCluster) faultRound(tally *faultTally) {
 		a.ComesToHold(":undeliverable")
 	}
 	for _, f := range c.load.flows {
-		puts, acks := f.counts()
+		puts, repeats, acks := f.counts()
+		if f.repeated && repeats == 0 { // A repeat may fail unnoticed, so that could hide any double.
+			c.t.Errorf("no repeat of a put to %s was confirmed", f.entry)
+		}
 		tally.puts, tally.acks = tally.puts+puts, tally.acks+acks
 	}
 	c.load.remove(c.agents)

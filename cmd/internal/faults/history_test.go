@@ -86,6 +86,9 @@ func (h *history) endPut(body string, how outcome, id string) {
 	})
 }
 
+// leaveGroup exempts a put from the order of its group.
+func (h *history) leaveGroup(body string) { h.update(body, func(r *record) { r.group = "" }) }
+
 // delivered notes a message that the agent handed out no earlier than asked.
 func (h *history) delivered(body string, asked time.Time) {
 	h.update(body, func(r *record) { r.deliveries = append(r.deliveries, interval{asked, time.Now()}) })
@@ -101,19 +104,22 @@ func setOnce(at *time.Time) {
 	}
 }
 
-// counts returns the numbers of confirmed puts and acks.
-func (h *history) counts() (puts, acks int) {
+// counts returns the numbers of confirmed puts, of those that got an ID more than once, and of confirmed acks.
+func (h *history) counts() (puts, repeats, acks int) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, r := range h.records {
 		if r.outcome == confirmed {
 			puts++
 		}
+		if len(r.ids) > 1 {
+			repeats++
+		}
 		if !r.acked.IsZero() {
 			acks++
 		}
 	}
-	return puts, acks
+	return puts, repeats, acks
 }
 
 // allowances is what a mailbox does not promise. The zero value allows nothing.
@@ -155,9 +161,10 @@ func (h *history) check(held []agenttest.Message, allow allowances) (v verdict) 
 }
 
 // checkHeld checks the IDs and the order of the messages, and counts their copies. A
-// put that was confirmed before another of its lane began must come first.
+// put that was confirmed before another of its lane began must come first. In a
+// group, so must one that is earlier in the same batch.
 func (h *history) checkHeld(v *verdict, held []agenttest.Message, allow allowances) map[*record]int {
-	copies, youngest := map[*record]int{}, map[string]*record{}
+	copies, youngest, lastOfGroup := map[*record]int{}, map[string]*record{}, map[string]*record{}
 	for _, m := range held {
 		r := h.byBody[string(m.Body)]
 		if r == nil {
@@ -170,11 +177,17 @@ func (h *history) checkHeld(v *verdict, held []agenttest.Message, allow allowanc
 		if allow.disorder || r.put.overlaps(allow.disorderDuring) {
 			continue
 		}
-		switch ahead := youngest[r.lane]; {
+		switch ahead, member := youngest[r.lane], lastOfGroup[r.group]; {
 		case ahead == nil || r.put.began.After(ahead.put.began):
 			youngest[r.lane] = r
-		case r.outcome == confirmed && r.put.ended.Before(ahead.put.began):
+		case r.outcome != confirmed:
+		case r.put.ended.Before(ahead.put.began):
 			v.add(r, "is out of order: it is behind %.40q", ahead.body)
+		case member != nil && r.put.began.Before(member.put.began):
+			v.add(r, "is out of order in its batch: it is behind %.40q", member.body)
+		}
+		if r.group != "" {
+			lastOfGroup[r.group] = r
 		}
 	}
 	return copies
@@ -217,6 +230,13 @@ func TestTheFaultCheckerFindsEachBrokenPromise(t *testing.T) {
 		h.beginAck(body)
 		h.confirmAck(body)
 	}
+	batch := func(h *history) {
+		h.beginPut("first", "", "other")
+		awaitTick()
+		h.beginPut("second", "", "other")
+		h.endPut("first", confirmed, "")
+		h.endPut("second", confirmed, "")
+	}
 	for _, c := range []struct {
 		want, held string
 		then       func(*history)
@@ -229,12 +249,20 @@ func TestTheFaultCheckerFindsEachBrokenPromise(t *testing.T) {
 		{"stored 2 times", "1 2 2", func(*history) {}},
 		{"out of order", "2 1", func(*history) {}},
 		{"out of order", "1 unanswered 2", func(*history) {}},
+		{"", "1 2 first second", batch},
+		{"in its batch", "1 2 second first", batch},
+		{"", "1 2 second first", func(h *history) { batch(h); h.leaveGroup("second") }},
 		{"was refused", "1 2 refused", func(*history) {}},
 		{"was never put", "1 2 3", func(*history) {}},
 		{"and never put", "1 2", func(h *history) { h.delivered("3", tick()) }},
 		{"still stored", "1 2", func(h *history) { take(h, "1") }},
 		{"came back", "2", func(h *history) { take(h, "1"); take(h, "1") }},
 		{"in its group", "", func(h *history) { take(h, "2"); take(h, "1") }},
+		{"in its group", "", func(h *history) {
+			h.beginAck("1")
+			take(h, "2")
+			take(h, "1")
+		}},
 		{"got the IDs", "1 2", func(h *history) { h.endPut("1", confirmed, "other") }},
 		{"is stored as", "1 2 unanswered", func(h *history) { h.endPut("unanswered", confirmed, "other") }},
 	} {

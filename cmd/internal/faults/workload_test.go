@@ -23,9 +23,12 @@ type flow struct {
 	// home has the entry, which is replicated if home is nil.
 	home *agenttest.Agent
 	// emptied says that the entry must be empty in the end.
-	emptied   bool
-	consumers int
-	allow     allowances
+	emptied bool
+	// shared says that it has several consumers.
+	shared bool
+	// repeated says that its producers repeat their puts, with idempotency keys.
+	repeated bool
+	allow    allowances
 }
 
 // workload is the mailboxes and clients of a fault test. It is light, but for a burst at each fault.
@@ -105,24 +108,39 @@ func (w *workload) addProducers(f *flow, through []*agenttest.Agent) {
 	}
 }
 
+// expectRepeats has the entry remember its idempotency keys for longer than any fault lasts.
+func (f *flow) expectRepeats(through []*agenttest.Agent) {
+	f.repeated = true
+	f.reader(through).Want(200, "PATCH", "/mailbox/"+f.entry, `{"idempotency_window":"1h"}`)
+}
+
 func (w *workload) addKeyedProducer(f *flow, through []*agenttest.Agent) {
 	a, other := w.next(through), w.next(through)
-	f.reader(through).Want(200, "PATCH", "/mailbox/"+f.entry, `{"idempotency_window":"1h"}`)
+	f.expectRepeats(through)
 	w.addProducer(f, a, "keyed", func(ctx context.Context, c *faultClient) { c.produceKeyed(ctx, other) })
 }
 
+func (w *workload) addConsumer(f *flow, a *agenttest.Agent, kind string, run func(context.Context, *faultClient)) {
+	f.emptied = true
+	c := w.newClient(f, a, kind+" consumer")
+	w.consumers = append(w.consumers, c)
+	w.consumed.Go(func() { run(w.consuming, c) })
+}
+
 func (w *workload) addConsumers(f *flow, through []*agenttest.Agent, protocols ...bench.Protocol) {
-	f.emptied, f.consumers = true, len(protocols)
+	f.shared = len(protocols) > 1
 	for _, p := range protocols {
-		c := w.newClient(f, w.next(through), p.Name+" consumer")
-		w.consumers = append(w.consumers, c)
-		w.consumed.Go(func() { c.consume(w.consuming, p) })
+		w.addConsumer(f, w.next(through), p.Name, func(ctx context.Context, c *faultClient) { c.consume(ctx, p) })
 	}
 }
 
 // declare makes a mailbox, on its home or else a replicated one, and binds it to the event of its name.
 func (w *workload) declare(kind string, home *agenttest.Agent, through []*agenttest.Agent, settings string) *flow {
-	f := &flow{entry: kind + w.suffix, end: kind + w.suffix, home: home}
+	return w.declareNamed(kind+w.suffix, home, through, settings)
+}
+
+func (w *workload) declareNamed(name string, home *agenttest.Agent, through []*agenttest.Agent, settings string) *flow {
+	f := &flow{entry: name, end: name, home: home}
 	a := home
 	if home == nil {
 		a, settings = through[0], settings+`"replicated":true,`
@@ -181,14 +199,10 @@ func (w *workload) addQueues(prefix string, home *agenttest.Agent, through []*ag
 
 // addSQS starts a flow with one consumer, whose deletes can therefore be held to their word.
 func (w *workload) addSQS(through []*agenttest.Agent) {
-	for _, p := range bench.Protocols {
-		if p.Name == sqsProtocol {
-			f := w.declare("sqs", nil, through, "")
-			w.addProducer(f, w.next(through), p.Name, func(ctx context.Context, c *faultClient) { c.produce(ctx, p) })
-			w.addProducer(f, w.next(through), "group", func(ctx context.Context, c *faultClient) { c.produceGroup(ctx) })
-			w.addConsumers(f, through, p)
-		}
-	}
+	f := w.declare("sqs", nil, through, "")
+	w.addProducer(f, w.next(through), sqsProtocol, func(ctx context.Context, c *faultClient) { c.produce(ctx, sqsClient()) })
+	w.addProducer(f, w.next(through), "group", func(ctx context.Context, c *faultClient) { c.produceGroup(ctx) })
+	w.addConsumers(f, through, sqsClient())
 }
 
 // addMoving starts a flow whose messages move on from a replicated mailbox to one that nobody takes from.
