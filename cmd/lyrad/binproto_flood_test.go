@@ -31,7 +31,7 @@ func binprotoCapped(t *testing.T) *agenttest.Agent {
 func binprotoStream(t *testing.T, a *agenttest.Agent) net.Conn {
 	config := yamux.DefaultConfig()
 	config.LogOutput, config.ConnectionWriteTimeout = io.Discard, agenttest.Patience
-	session, err := yamux.Client(dialPort(t, a.NativePort), config)
+	session, err := yamux.Client(agenttest.Dial(t, a.NativePort), config)
 	noError(t, err)
 	t.Cleanup(func() { _ = session.Close() })
 	stream, err := session.Open()
@@ -96,7 +96,7 @@ func TestBinprotoAFloodOfRequestsFitsUnderAMemoryCap(t *testing.T) {
 		for range flood.clients {
 			var conn net.Conn
 			if flood.taskFlux {
-				conn = dialPort(t, a.TaskFluxPort)
+				conn = agenttest.Dial(t, a.TaskFluxPort)
 			} else {
 				conn = binprotoStream(t, a)
 			}

@@ -154,7 +154,7 @@ func TestClusterIdleStrangersNeitherUseUpFilesNorKeepAgentsOut(t *testing.T) {
 	a.Want(200, "POST", "/mailbox/jobs", "")
 	for _, port := range []int{a.ClusterPort, a.PeerPort} {
 		for range 1100 {
-			dialPort(t, port)
+			agenttest.Dial(t, port)
 		}
 		files, err := os.ReadDir(fmt.Sprint("/proc/", a.PID(), "/fd"))
 		if noError(t, err); len(files) > 768 {

@@ -47,9 +47,6 @@ func (r *reader) save(dir string, b block) bool {
 
 // The guide's blocks are run in order. One of plain text is the output of the block before it.
 func TestTheGuideWorks(t *testing.T) {
-	if testing.Short() {
-		t.Skip("this test takes seconds")
-	}
 	t.Parallel()
 	r, dir := guideReader(t)
 	blocks := codeBlocks(t, "docs/guide.md")
@@ -82,9 +79,6 @@ func TestTheGuideWorks(t *testing.T) {
 
 // The guide shows a failing job only with its shell worker.
 func TestTheGuidesWorkersNackWithAReason(t *testing.T) {
-	if testing.Short() {
-		t.Skip("this test takes seconds")
-	}
 	t.Parallel()
 	r, dir := guideReader(t)
 	for _, b := range codeBlocks(t, "docs/guide.md") {

@@ -18,26 +18,12 @@ import (
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
 )
 
-func noError(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var noError = agenttest.NoError
 
 func tempFile(t testing.TB, name, contents string) string {
 	path := filepath.Join(t.TempDir(), name)
 	noError(t, os.WriteFile(path, []byte(contents), 0o600))
 	return path
-}
-
-func dialPort(t testing.TB, port int) net.Conn {
-	t.Helper()
-	conn, err := net.Dial("tcp", agenttest.Address(port))
-	noError(t, err)
-	t.Cleanup(func() { _ = conn.Close() })
-	noError(t, conn.SetDeadline(time.Now().Add(agenttest.Patience)))
-	return conn
 }
 
 // wantOneLine runs an agent that must refuse to start.

@@ -76,7 +76,7 @@ func TestKeussPopSparesTheMessageOfAClientThatLeftUnnoticed(t *testing.T) {
 
 		// The hang-up is behind more requests than the agent reads ahead.
 		a.Want(200, "POST", "/mailbox/"+name, "")
-		conn := dialPort(t, a.HTTPPort)
+		conn := agenttest.Dial(t, a.HTTPPort)
 		_, _ = io.WriteString(conn, pop)
 		agenttest.Eventually(t, "the pop waits", func() bool { return a.Stats(name).Waiters == 1 })
 		_, _ = io.WriteString(conn, strings.Repeat(health, 300))
@@ -88,7 +88,7 @@ func TestKeussPopSparesTheMessageOfAClientThatLeftUnnoticed(t *testing.T) {
 		a.Want(200, "PUT", "/mailbox/"+name, "["+strings.Repeat("{},", 18)+"{}]")
 		a.Freeze()
 		for range 20 {
-			conn := dialPort(t, a.HTTPPort)
+			conn := agenttest.Dial(t, a.HTTPPort)
 			_, _ = io.WriteString(conn, pop)
 			noError(t, conn.Close())
 		}

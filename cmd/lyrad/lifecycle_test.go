@@ -57,8 +57,8 @@ func TestACleanStopAnswersWaitingPolls(t *testing.T) {
 	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM} {
 		a.Start()
 		a.Want(200, "POST", "/mailbox/jobs", "")
-		dialPort(t, a.LinePort) // idle connections must not hold the stop up
-		dialPort(t, a.HTTPPort)
+		agenttest.Dial(t, a.LinePort) // idle connections must not hold the stop up
+		agenttest.Dial(t, a.HTTPPort)
 		answered := make(chan agenttest.Reply)
 		go func() {
 			reply, _ := a.Try("GET", "/mailbox/jobs?wait=1h", "")
@@ -96,7 +96,7 @@ func TestEveryPortSpeaksTLS(t *testing.T) {
 		a.TaskFluxPort: {"AN", "a\x01"},
 		a.NativePort:   {"\x00\x02\x00\x01\x00\x00\x00\x00\x00\x00\x00\x07", "\x00\x02\x00\x02"}, // a yamux ping
 	} {
-		conn := tls.Client(dialPort(t, port), &tls.Config{RootCAs: roots, ServerName: "127.0.0.1"})
+		conn := tls.Client(agenttest.Dial(t, port), &tls.Config{RootCAs: roots, ServerName: "127.0.0.1"})
 		_, _ = io.WriteString(conn, talk[0])
 		got := make([]byte, len(talk[1]))
 		if _, err := io.ReadFull(conn, got); string(got) != talk[1] {

@@ -18,9 +18,9 @@ func TestConnectionsOverTheLimitAreToldSo(t *testing.T) {
 	t.Parallel()
 	a := agenttest.Start(t, "-max-connections", "2")
 	for port, want := range map[int]string{a.LinePort: "too-many-connections", a.HTTPPort: "-max-connections", a.TaskFluxPort: "connections"} {
-		first := dialPort(t, port)
-		dialPort(t, port)
-		if got, _ := io.ReadAll(dialPort(t, port)); !strings.Contains(string(got), want) {
+		first := agenttest.Dial(t, port)
+		agenttest.Dial(t, port)
+		if got, _ := io.ReadAll(agenttest.Dial(t, port)); !strings.Contains(string(got), want) {
 			t.Errorf("the third connection got %q, want %q", got, want)
 		}
 		noError(t, first.Close())
@@ -37,7 +37,7 @@ func TestAStartedRequestMustFinish(t *testing.T) {
 	}
 	t.Parallel()
 	a := agenttest.Start(t, "-request-timeout", "3s")
-	idle := dialPort(t, a.LinePort)
+	idle := agenttest.Dial(t, a.LinePort)
 	for _, c := range []struct {
 		port        int
 		start, want string
@@ -46,7 +46,7 @@ func TestAStartedRequestMustFinish(t *testing.T) {
 		{a.HTTPPort, "GET /health HTTP/1.1\r\nHo", "408"},
 		{a.LinePort, "m publish e hal", "line-too-slow"},
 	} {
-		conn := dialPort(t, c.port)
+		conn := agenttest.Dial(t, c.port)
 		_, _ = io.WriteString(conn, c.start)
 		if got, err := io.ReadAll(conn); err != nil || !strings.Contains(string(got), c.want) {
 			t.Errorf("%q: got %q, %v; want %q and the end", c.start, got, err, c.want)
@@ -107,7 +107,7 @@ func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
 		{4, a.HTTPPort, "GET /health HTTP/1.1\r\nX: ", large[:200<<10], " 431 "},
 	} {
 		for range flood.clients {
-			conn := dialPort(t, flood.port)
+			conn := agenttest.Dial(t, flood.port)
 			go func() { _, _ = (&net.Buffers{[]byte(flood.head), flood.body}).WriteTo(conn) }()
 			clients.Go(func() {
 				got := make([]byte, 1024)
@@ -120,11 +120,11 @@ func TestAFloodFitsUnderAMemoryCap(t *testing.T) {
 	}
 	// And clients that ask for large messages, and never read them.
 	for range 100 {
-		_, _ = io.WriteString(dialPort(t, a.HTTPPort), "GET /mailbox/large?lease=0&wait=5 HTTP/1.1\r\nHost: localhost\r\n\r\n")
+		_, _ = io.WriteString(agenttest.Dial(t, a.HTTPPort), "GET /mailbox/large?lease=0&wait=5 HTTP/1.1\r\nHost: localhost\r\n\r\n")
 	}
 	clients.Wait()
 	for range 40 {
-		_, _ = io.WriteString(dialPort(t, a.LinePort), "c1 consume large\nc2 consume large\n")
+		_, _ = io.WriteString(agenttest.Dial(t, a.LinePort), "c1 consume large\nc2 consume large\n")
 	}
 	agenttest.Eventually(t, "consumers have all the messages", func() bool { return a.Stats("large").Leased == 80 })
 	a.Want(200, "POST", "/mailbox/small", "")

@@ -32,7 +32,7 @@ func TestLineConsumerThatLeftDuringAStallTakesNothingWithIt(t *testing.T) {
 	a.Want(200, "POST", "/mailbox/jobs", "")
 	a.Want(200, "PUT", "/mailbox/jobs", "body=kept")
 	a.Freeze()
-	conn := dialPort(t, a.LinePort)
+	conn := agenttest.Dial(t, a.LinePort)
 	_, _ = io.WriteString(conn, "c consume jobs\n"+strings.Repeat("a ack c m\n", 3000)) // which keep the reader from the end
 	noError(t, conn.Close())
 	a.Signal(syscall.SIGCONT)

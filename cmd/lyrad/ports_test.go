@@ -34,10 +34,10 @@ func TestIdleConnectionsLeaveTheStoreItsFiles(t *testing.T) {
 	}
 	for _, port := range []int{a.NativePort, a.TaskFluxPort, a.LinePort} {
 		for range 200 {
-			dialPort(t, port)
+			agenttest.Dial(t, port)
 		}
 	}
-	if got, _ := io.ReadAll(dialPort(t, a.LinePort)); !strings.Contains(string(got), "too-many-connections") {
+	if got, _ := io.ReadAll(agenttest.Dial(t, a.LinePort)); !strings.Contains(string(got), "too-many-connections") {
 		t.Errorf("a surplus connection got %q", got)
 	}
 	// The HTTP port has kept a share. The puts make the store open new logs and tables.
@@ -54,13 +54,13 @@ func withAndWithoutTLS(t *testing.T, args []string, test func(t *testing.T, dial
 	t.Run("plain", func(t *testing.T) {
 		t.Parallel()
 		a := agenttest.Start(t, args...)
-		test(t, func() net.Conn { return dialPort(t, a.HTTPPort) })
+		test(t, func() net.Conn { return agenttest.Dial(t, a.HTTPPort) })
 	})
 	t.Run("tls", func(t *testing.T) {
 		t.Parallel()
 		_, certFile, keyFile := testCertificate(t)
 		a := agenttest.Start(t, append([]string{"-tls-cert", certFile, "-tls-key", keyFile}, args...)...)
-		test(t, func() net.Conn { return tls.Client(dialPort(t, a.HTTPPort), &tls.Config{InsecureSkipVerify: true}) })
+		test(t, func() net.Conn { return tls.Client(agenttest.Dial(t, a.HTTPPort), &tls.Config{InsecureSkipVerify: true}) })
 	})
 }
 
@@ -194,7 +194,7 @@ func TestAConsumerThatIsCutOffLosesItsMessagesToOthers(t *testing.T) {
 		for _, name := range []string{"idle", "busy"} {
 			a.Want(200, "POST", "/mailbox/"+name, "")
 			a.Want(200, "PUT", "/mailbox/"+name, "body=x")
-			_, _ = io.WriteString(dialPort(t, a.LinePort), "c consume "+name+" --manual-ack\n")
+			_, _ = io.WriteString(agenttest.Dial(t, a.LinePort), "c consume "+name+" --manual-ack\n")
 			agenttest.Eventually(t, "the consumer holds its message", func() bool { return a.Stats(name).Leased == 1 })
 		}
 		rules := fmt.Sprintf("add rule inet test cuts tcp dport %d drop; add rule inet test cuts tcp sport %[1]d drop", a.LinePort)

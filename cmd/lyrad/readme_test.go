@@ -8,9 +8,6 @@ import (
 )
 
 func TestTheDocsCommandsWork(t *testing.T) {
-	if testing.Short() {
-		t.Skip("this test takes seconds")
-	}
 	t.Parallel()
 	needPrograms(t, "curl")
 	bin := t.TempDir()

@@ -30,7 +30,7 @@ func TestSIGHUPReloadsTheUsers(t *testing.T) {
 	path := tempFile(t, "lyra.toml", `users.ann = {password = "old", take = ["a"]}`)
 	rewrite := func(text string) { noError(t, os.WriteFile(path, []byte(text), 0o600)) }
 	a := agenttest.Start(t, "-config", path)
-	open := dialPort(t, a.LinePort)
+	open := agenttest.Dial(t, a.LinePort)
 	replies := bufio.NewReader(open)
 	talk := func(send, want string) {
 		t.Helper()
@@ -71,7 +71,7 @@ func TestARenewedCertificateIsServedOnEveryPort(t *testing.T) {
 	wantServed := func(want tls.Certificate) {
 		t.Helper()
 		for _, port := range []int{a.HTTPPort, a.NativePort, a.LinePort, a.TaskFluxPort} {
-			conn := tls.Client(dialPort(t, port), &tls.Config{InsecureSkipVerify: true})
+			conn := tls.Client(agenttest.Dial(t, port), &tls.Config{InsecureSkipVerify: true})
 			noError(t, conn.Handshake())
 			if !conn.ConnectionState().PeerCertificates[0].Equal(want.Leaf) {
 				t.Fatalf("port %d serves the wrong certificate", port)

@@ -115,9 +115,6 @@ func (r *sqsReader) awaitAcks(n int) {
 }
 
 func TestSQSWithTheAWSCommand(t *testing.T) {
-	if testing.Short() {
-		t.Skip("this test takes seconds")
-	}
 	needSQSClient(t, "Debian's awscli", "test", "-x", debianAWS)
 	r := newSQSReader(t, false)
 	r.run(r.example("The `aws` command", 0), "got hello")
@@ -125,9 +122,6 @@ func TestSQSWithTheAWSCommand(t *testing.T) {
 }
 
 func TestSQSWithBoto3(t *testing.T) {
-	if testing.Short() {
-		t.Skip("this test takes seconds")
-	}
 	needPythonModules(t, "python3-boto3", "boto3")
 	r := newSQSReader(t, true)
 	r.run("python3 "+r.save("Python, with boto3", "example.py"), "got hello")
@@ -141,9 +135,6 @@ func TestSQSWithBoto3(t *testing.T) {
 }
 
 func TestSQSWithCelery(t *testing.T) {
-	if testing.Short() {
-		t.Skip("this test takes seconds")
-	}
 	needPythonModules(t, "python3-celery, python3-boto3 and python3-pycurl", "celery boto3 pycurl")
 	r := newSQSReader(t, true)
 	r.save("Celery", "tasks.py")
@@ -177,9 +168,6 @@ func TestSQSWithNode(t *testing.T) {
 }
 
 func TestSQSWithTheGoExample(t *testing.T) {
-	if testing.Short() {
-		t.Skip("this test takes seconds")
-	}
 	needSQSClient(t, "Go", "go", "version")
 	r := newSQSReader(t, true)
 	module, err := filepath.Abs(repository)

@@ -3,11 +3,18 @@ package agenttest
 import (
 	"bufio"
 	"fmt"
-	"net"
 	"slices"
 	"strings"
-	"time"
+	"testing"
 )
+
+// NoError ends the test if there is an error.
+func NoError(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
 
 // Accept makes a request that must get a 2xx status: done, or queued for another agent.
 func (a *Agent) Accept(method, path, body string) {
@@ -58,15 +65,10 @@ func Drained(agents ...*Agent) {
 // TalkLines sends lines to the line port, and checks how each reply begins.
 func (a *Agent) TalkLines(send string, want ...string) {
 	a.t.Helper()
-	conn, err := net.Dial("tcp", Address(a.LinePort))
-	if err != nil {
-		a.t.Fatal(err)
-	}
+	conn := Dial(a.t, a.LinePort)
 	defer func() { _ = conn.Close() }()
-	_ = conn.SetDeadline(time.Now().Add(Patience))
-	if _, err = conn.Write([]byte(send + "\n")); err != nil {
-		a.t.Fatal(err)
-	}
+	_, err := conn.Write([]byte(send + "\n"))
+	NoError(a.t, err)
 	replies := bufio.NewReader(conn)
 	for _, prefix := range want {
 		if got, err := replies.ReadString('\n'); !strings.HasPrefix(got, prefix) {

@@ -5,6 +5,7 @@ import (
 	"net"
 	"strconv"
 	"testing"
+	"time"
 )
 
 // Tests' ports and their claims lie below the range that outgoing connections
@@ -60,3 +61,13 @@ func probe(port int) error {
 
 // Address is a port on loopback.
 func Address(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
+
+// Dial connects to a port on loopback. The connection times out after Patience, and is closed when t ends.
+func Dial(t testing.TB, port int) net.Conn {
+	t.Helper()
+	conn, err := net.Dial("tcp", Address(port))
+	NoError(t, err)
+	t.Cleanup(func() { _ = conn.Close() })
+	NoError(t, conn.SetDeadline(time.Now().Add(Patience)))
+	return conn
+}

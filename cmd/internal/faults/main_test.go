@@ -8,9 +8,4 @@ import (
 
 func TestMain(m *testing.M) { agenttest.Main(m) }
 
-func noError(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var noError = agenttest.NoError
