@@ -107,6 +107,7 @@ type logFile struct {
 	store   *Store
 	name    string
 	written atomic.Int64
+	synced  int64 // what written was at the last sync
 	size    int64
 }
 
@@ -117,7 +118,13 @@ func (f *logFile) report(err error) error {
 	return err
 }
 
-const zeroAhead = 256 << 10
+const (
+	// zeroAhead is how far the zeros reach past what is written.
+	zeroAhead = 256 << 10
+	// smallCommit is the size below which a commit gains by them. For a larger one
+	// the sync is not what takes the time, and the zeros would double the writes.
+	smallCommit = 16 << 10
+)
 
 // zeros are written a page at a time. Larger writes get larger units in the
 // page cache, each of which a small write would then dirty whole.
@@ -125,21 +132,29 @@ var zeros [4 << 10]byte
 
 func (f *logFile) Write(p []byte) (int, error) {
 	n, err := f.File.Write(p)
-	written := f.written.Add(int64(n))
-	// Where writes are this large, the sync is not what takes the time.
-	if written > f.size && err == nil && n < 4*len(zeros) {
+	f.written.Add(int64(n))
+	return n, f.report(err)
+}
+
+// fillAhead runs before each sync. It adds zeros once a small commit has passed the last of them.
+func (f *logFile) fillAhead() {
+	written := f.written.Load()
+	if commit := written - f.synced; written > f.size && commit < smallCommit {
 		for f.size = written; f.size < written+zeroAhead; f.size += int64(len(zeros)) {
 			if _, err := f.WriteAt(zeros[:], f.size); err != nil {
 				break // a real write will say what is wrong
 			}
 		}
 	}
-	return n, f.report(err)
+	f.synced = written
 }
 
 func (f *logFile) Sync() error { return f.report(f.File.Sync()) }
 
-func (f *logFile) SyncData() error { return f.report(f.File.SyncData()) }
+func (f *logFile) SyncData() error {
+	f.fillAhead()
+	return f.report(f.File.SyncData())
+}
 
 func (f *logFile) Close() error { return f.report(f.File.Close()) }
 
