@@ -5,13 +5,13 @@ import (
 	"encoding/json"
 	"errors"
 	"iter"
-	"strconv"
-	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/go-json-experiment/json/jsontext"
 )
 
-// This file cuts JSON into its parts, without copying, once encoding/json has
-// found it valid. Decoding into a struct would match names in any letter case
+// This file cuts JSON into its parts, without copying, once it has been
+// found valid. Decoding into a struct would match names in any letter case
 // and let a repeated name pass, and a json.Decoder copies a body three times.
 
 const jsonSpace = " \t\r\n"
@@ -26,42 +26,17 @@ type jsonValue []byte
 // parseJSON checks that data is one JSON value. It also refuses text that
 // encoding/json would change in silence: bad UTF-8, and lone surrogates.
 func parseJSON(data []byte) (jsonValue, error) {
-	switch data = trimJSON(data); {
-	case !utf8.Valid(data):
+	// This check is several times faster than encoding/json's, which only words the error.
+	if data = trimJSON(data); jsontext.Value(data).IsValid(jsontext.AllowDuplicateNames(true)) {
+		return data, nil
+	}
+	if !utf8.Valid(data) {
 		return nil, invalid("JSON must be UTF-8")
-	case !json.Valid(data):
-		err := json.Unmarshal(data, new(struct{}))
-		if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-			return nil, invalid("malformed JSON at byte %d: %v", syntax.Offset, err)
-		}
-		return nil, invalid("malformed JSON")
-	case hasLoneSurrogate(data):
-		return nil, invalid(`malformed JSON: a \u escape is half of a surrogate pair`)
 	}
-	return data, nil
-}
-
-func hasLoneSurrogate(valid []byte) bool {
-	const escapeLen = len(`\u0000`)
-	escaped := func(b []byte) rune {
-		if !bytes.HasPrefix(b, []byte(`\u`)) {
-			return 0
-		}
-		r, _ := strconv.ParseUint(string(b[2:escapeLen]), 16, 16)
-		return rune(r)
+	if syntax, ok := errors.AsType[*json.SyntaxError](json.Unmarshal(data, new(struct{}))); ok {
+		return nil, invalid("malformed JSON at byte %d: %v", syntax.Offset, syntax)
 	}
-	for {
-		at := bytes.IndexByte(valid, '\\')
-		if at < 0 {
-			return false
-		}
-		if r := escaped(valid[at:]); utf16.IsSurrogate(r) {
-			if at += escapeLen; utf16.DecodeRune(r, escaped(valid[at:])) == utf8.RuneError {
-				return true
-			}
-		}
-		valid = valid[at+2:]
-	}
+	return nil, invalid(`malformed JSON: a \u escape is half of a surrogate pair`)
 }
 
 // measure returns the length of the value with which valid JSON begins, and how deeply it nests.

@@ -110,9 +110,10 @@ func wantsAllFields(c *web.Call) bool {
 
 // encodeDeliveries writes an array of deliveries, or the first alone, in the form that the client accepts.
 func encodeDeliveries(c *web.Call, format codec.Format, deliveries []mailbox.Delivery, array bool) (contentType string, body []byte) {
+	const fieldBytes = 256 // the ID, the receipt and the times, with their names
 	size := 2
 	for _, d := range deliveries {
-		size += 192 + d.Size()*4/3
+		size += fieldBytes + d.Size()*4/3
 	}
 	body = make([]byte, 0, size)
 	if !format.TextBody && wantsMsgpack(c) {
