@@ -86,3 +86,15 @@ func TestBadUsers(t *testing.T) {
 		}
 	}
 }
+
+func TestARefusalNamesOnlyWhatTheUserMayNotDo(t *testing.T) {
+	worker := &User{Name: "w", Consume: []string{"jobs"}}
+	for name, want := range map[string]string{
+		"jobs":  `user "w" may consume from "jobs", but not manage it, which needs the take right`,
+		"other": `user "w" may not take from or manage "other"`,
+	} {
+		if err := worker.Check(Take, name); !errors.Is(err, mailbox.ErrForbidden) || !strings.HasSuffix(err.Error(), want) {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}

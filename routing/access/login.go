@@ -16,15 +16,14 @@ import (
 // of a hash's time, which would tell a user that exists from one that does not.
 const failureDelay = 300 * time.Millisecond
 
-// The ways in which LoginSigned fails, for use with errors.Is. Each is also a
-// mailbox.ErrUnauthenticated.
-var (
-	ErrUnknownKey   error = mailbox.ErrUnauthenticated.With("the access key is not the name of a user")
-	ErrBadSignature error = mailbox.ErrUnauthenticated.With("the signature does not match the user's secret")
-	ErrNoSecret     error = mailbox.ErrUnauthenticated.With("the user has only a password_hash, which cannot check a signature; add an sqs_secret")
-)
+// ErrUnknownKey is how LoginSigned fails for a name that is no user's. It is also a mailbox.ErrUnauthenticated.
+var ErrUnknownKey error = mailbox.ErrUnauthenticated.With("the access key is not the name of a user")
 
-var errWrongPassword = mailbox.ErrUnauthenticated.With("wrong user name or password")
+var (
+	errBadSignature  = mailbox.ErrUnauthenticated.With("the signature does not match the user's secret")
+	errNoSecret      = mailbox.ErrUnauthenticated.With("the user has only a password_hash, which cannot check a signature; add an sqs_secret")
+	errWrongPassword = mailbox.ErrUnauthenticated.With("wrong user name or password")
+)
 
 var everyone = &User{Admin: true}
 
@@ -67,10 +66,10 @@ func (us *Users) LoginSigned(ctx context.Context, name, address string, verify f
 		}
 		secret := cmp.Or(a.SQSSecret, a.Password)
 		if secret == "" {
-			return ErrNoSecret
+			return errNoSecret
 		}
 		if !verify(secret) {
-			return ErrBadSignature
+			return errBadSignature
 		}
 		return nil
 	})

@@ -42,7 +42,7 @@ func TestSignedLogins(t *testing.T) {
 			User{Name: "hashed", PasswordHash: hash}, User{Name: "signer", SQSSecret: "s"})
 		for login, want := range map[[2]string]error{
 			{"plain", "p"}: nil, {"both", "s"}: nil, {"signer", "s"}: nil,
-			{"both", "p"}: ErrBadSignature, {"hashed", ""}: ErrNoSecret, {"nobody", ""}: ErrUnknownKey,
+			{"both", "p"}: errBadSignature, {"hashed", ""}: errNoSecret, {"nobody", ""}: ErrUnknownKey,
 		} {
 			_, err := users.LoginSigned(t.Context(), login[0], "", func(secret string) bool { return secret == login[1] })
 			if !errors.Is(err, want) || err != nil && !errors.Is(err, mailbox.ErrUnauthenticated) {

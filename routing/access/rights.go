@@ -59,10 +59,13 @@ func (u *User) Has(right Right, name string) bool {
 
 // Check is Has as an error.
 func (u *User) Check(right Right, name string) error {
-	if !u.Has(right, name) {
-		return mailbox.ErrForbidden.With("user %q may not %s %.255q", u.Name, right, name)
+	switch {
+	case u.Has(right, name):
+		return nil
+	case right == Take && u.Has(Consume, name):
+		return mailbox.ErrForbidden.With("user %q may consume from %.255q, but not manage it, which needs the take right", u.Name, name)
 	}
-	return nil
+	return mailbox.ErrForbidden.With("user %q may not %s %.255q", u.Name, right, name)
 }
 
 // CheckPrefix reports whether the user may take every topic that begins with
