@@ -30,7 +30,7 @@ type Redrive struct {
 	Max int
 	// To, unless empty, is the mailbox that gets them all, whatever their origin.
 	To string
-	// Restamp gives each message the time of its move as its Timestamp.
+	// Restamp makes each message new: its Timestamp is the time of its move, and it has no NotBefore.
 	Restamp bool
 }
 
@@ -43,8 +43,8 @@ type Redriven struct {
 }
 
 // Redrive sends the ready dead letters of a mailbox back where they came from,
-// each in one atomic move, with a fresh count of deliveries. Those that have no
-// origin, or whose origin refuses them, stay.
+// each in one atomic move (unless from a replicated mailbox to a local one),
+// with a fresh count of deliveries. Those that have no origin, or whose origin refuses them, stay.
 func (s *Session) Redrive(ctx context.Context, name string) (Redriven, error) {
 	return s.RedriveSome(ctx, name, Redrive{})
 }
@@ -165,12 +165,18 @@ func (r *redriver) move(ctx context.Context, letters []mailbox.Delivery) {
 	var settled sync.WaitGroup
 	settled.Add(len(letters))
 	for i, letter := range letters {
+		twoWrites := false
 		settle := func(_ Receipt, err error) {
 			how := mailbox.Settlement{ID: letter.ID, Verb: mailbox.Ack, Token: letter.Token}
 			if outcomes[i] = err; err != nil {
 				how.Verb = mailbox.Return
 			}
-			r.from.Settle(how, func(error) { settled.Done() })
+			r.from.Settle(how, func(failure error) {
+				if err == nil && twoWrites && !errors.Is(failure, mailbox.ErrNoMessage) {
+					outcomes[i] = failure // If the ack fails, the letter is in both mailboxes.
+				}
+				settled.Done()
+			})
 		}
 		name := r.To
 		if name == "" {
@@ -187,10 +193,10 @@ func (r *redriver) move(ctx context.Context, letters []mailbox.Delivery) {
 		}
 		revived := letter.Revived()
 		if r.Restamp {
-			revived.Timestamp = time.Now().UTC()
+			revived.Timestamp, revived.NotBefore = time.Now().UTC(), time.Time{}
 		}
 		put := actors.Put{Messages: []*mailbox.Message{revived}, Replaces: letters[i : i+1]}
-		if isReplicated(r.from) && !isReplicated(t.to[0].mailbox) {
+		if twoWrites = isReplicated(r.from) && !isReplicated(t.to[0].mailbox); twoWrites {
 			// No one write can reach both, so a key keeps a second try from storing it twice.
 			put.Replaces, put.IdempotencyKey = nil, letter.ID.String()
 		}

@@ -1,0 +1,36 @@
+package routing
+
+import (
+	"testing"
+
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
+)
+
+// losesSettlements is a mailbox whose holders go away between a claim and its end.
+type losesSettlements struct{ handle.Mailbox }
+
+func (losesSettlements) Settle(_ mailbox.Settlement, done func(error)) { done(mailbox.ErrUnavailable) }
+
+func TestARedriveFromAReplicatedToALocalMailboxCanBeRepeated(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{Name: "a"})
+	check(t, c.SetReplicas(t.Context(), []string{"a"}, []string{"dead"}))
+	c.make("dead", "jobs")
+	c.putAll("dead", &mailbox.Message{Body: []byte("0")}, &mailbox.Message{Body: []byte("1")})
+	dead := c.router.mailboxes.ByName("dead")
+
+	r := &redriver{Redrive: Redrive{To: "jobs", Max: 2}, session: c.Session, from: losesSettlements{dead}, holder: c.router.mailboxes.NewHolder()}
+	check(t, r.moveReady(t.Context()))
+	if r.result.Moved != 0 || r.result.Left != 2 {
+		t.Errorf("with both originals still there, the outcome is %+v", r.result)
+	}
+	dead.Release(r.holder, nil)
+	c.putAll("dead", &mailbox.Message{Body: []byte("2")})
+
+	if result, err := c.RedriveSome(t.Context(), "dead", Redrive{To: "jobs"}); err != nil || result.Moved != 3 {
+		t.Errorf("the second redrive: %+v, %v", result, err)
+	}
+	c.wantBodies("jobs", "0", "1", "2")
+	c.wantBodies("dead")
+}
