@@ -23,34 +23,34 @@ type Consume struct {
 	// Unsent, unless nil, is called as Close takes effect, after the last Deliver.
 	// What it returns goes back uncounted, and needs no Done. It must not block.
 	Unsent func() []Parcel
-}
-
-// Feed is where a Consumer's messages come from: an actor on this agent, or the leader of a replicated mailbox.
-type Feed interface {
-	// Fetch and Close mean what the Consumer's do.
-	Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error)
-	Close(done func(error))
+	// Held is the leases that the consumer had in an earlier session with a replicated
+	// mailbox's leader. It keeps those that nobody else has taken since, with their tokens.
+	Held []mailbox.Delivery
 }
 
 // Consumer is a running Consume.
 type Consumer struct {
-	feed  Feed
-	local *localConsumer // the feed, if that is an actor on this agent
+	fetch func(*mailbox.Delivery) (func(io.Writer) error, error)
+	close func(done func(error))
+	local *localConsumer // nil unless the mailbox's actor is on this agent
 }
 
-// NewConsumer returns a Consumer whose parcels its feed makes, with Registry.NewParcel.
-func NewConsumer(feed Feed) *Consumer { return &Consumer{feed: feed} }
+// NewConsumer returns a Consumer with these for its Fetch and Close, for a mailbox
+// whose actor may be on another agent. Its parcels come from Registry.NewParcel.
+func NewConsumer(fetch func(*mailbox.Delivery) (func(io.Writer) error, error), end func(done func(error))) *Consumer {
+	return &Consumer{fetch: fetch, close: end}
+}
 
 // Fetch gives a delivery its Message. If the body is large, that has only the
 // start of it, and rest writes what follows, a piece at a time and as often as
 // it is called; else rest is nil. Both fail with ErrNoMessage once the message
 // has been removed.
 func (k *Consumer) Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error) {
-	return k.feed.Fetch(d)
+	return k.fetch(d)
 }
 
 // Close ends the consumer, and its leases as by Mailbox.Release. done may be nil.
-func (k *Consumer) Close(done func(error)) { k.feed.Close(done) }
+func (k *Consumer) Close(done func(error)) { k.close(done) }
 
 // Withdraw is Close, but counts no delivery. Like Refill, it is only for what Mailbox.Consume has returned.
 func (k *Consumer) Withdraw(done func(error)) { k.local.close(true, done) }
@@ -58,7 +58,7 @@ func (k *Consumer) Withdraw(done func(error)) { k.local.close(true, done) }
 // Refill says that messages have been passed on whose parcels were forwarded.
 func (k *Consumer) Refill(bytes int) { k.local.refill(bytes) }
 
-// localConsumer is the Feed of a mailbox's actor.
+// localConsumer is a consumer of a mailbox whose actor is on this agent.
 type localConsumer struct {
 	mailbox *Mailbox
 	consume Consume
@@ -81,8 +81,12 @@ func (m *Mailbox) Consume(consume Consume) *Consumer {
 	k.waiter.deliver = func(p deliveryBatch) {
 		consume.Deliver(Parcel{Deliveries: p.deliveries, bounds: m.registry.shared, consumer: k, bytes: p.bytes, buffered: p.buffered})
 	}
-	m.send(&k.waiter)
-	return &Consumer{feed: k, local: k}
+	if len(consume.Held) > 0 {
+		m.send(resumeRequest{&k.waiter, consume.Held})
+	} else {
+		m.send(&k.waiter)
+	}
+	return &Consumer{fetch: k.fetch, close: func(done func(error)) { k.close(false, done) }, local: k}
 }
 
 // refill lets deliveries go on. They stop while mailbox.ConsumerBytes are outstanding.
@@ -103,8 +107,6 @@ func (r refillRequest) serve(c *core) {
 		c.state.Refill(&r.waiter.Waiter, r.bytes)
 	}
 }
-
-func (k *localConsumer) Close(done func(error)) { k.close(false, done) }
 
 func (k *localConsumer) close(uncounted bool, done func(error)) {
 	k.mu.Lock()

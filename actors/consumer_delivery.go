@@ -24,7 +24,7 @@ type Parcel struct {
 	done     func()
 }
 
-// NewParcel returns a parcel for a Feed to deliver. Messages for which the agent's
+// NewParcel returns a parcel for a consumer that NewConsumer has made. Messages for which the agent's
 // memory has no room are left out, for Fetch. done is called with Parcel.Done.
 func (r *Registry) NewParcel(deliveries []mailbox.Delivery, done func()) Parcel {
 	p := Parcel{Deliveries: deliveries, bounds: r.shared, done: done}
@@ -82,7 +82,7 @@ func (c *core) addForConsumer(p *deliveryBatch, view mailbox.View) {
 	p.deliveries = append(p.deliveries, c.deliveryOf(view))
 }
 
-func (k *localConsumer) Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error) {
+func (k *localConsumer) fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error) {
 	m, id := k.mailbox, d.ID
 	if id.Number() != m.number {
 		if next := k.successor(); next != nil {

@@ -5,21 +5,20 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
-// This file is what the actor of a replicated mailbox does so that its clients do not notice a change of leader.
+// This file lets a replicated mailbox serve a put or a purge once, however often its agent sends it.
 
-// Request names a put among those of one run of one agent. The mailbox stores its
+// Request names a put or a purge among those of one run of one agent. The mailbox stores its
 // outcome in the same write, so that the next leader can answer it again and store nothing.
 type Request struct {
 	// Sender is the agent's identity, and Run is new with each of its starts.
 	Sender string
 	Run    uint64
-	// Number rises with each put. No put up to Settled will be sent again.
+	// Number rises with each of them. None up to Settled will be sent again.
 	Number, Settled uint64
 }
 
@@ -32,7 +31,7 @@ type senders struct {
 	changed    []string // since the last submit
 }
 
-// outcomes is one agent's stored puts that it may not have heard of yet. Its row
+// outcomes is one agent's stored puts and purges that it may not have heard of yet. Its row
 // holds run, settled and the numbers of each span, as varints. Number and seq
 // are stored as their distances from the span before.
 type outcomes struct {
@@ -41,6 +40,7 @@ type outcomes struct {
 }
 
 // span is count messages of the put number, with sequence numbers from seq on, or left out if seq is 0.
+// A purge has one span, without a seq, which counts the messages that it removed.
 type span struct{ number, seq, count uint64 }
 
 func (o *outcomes) encode() []byte {
@@ -106,28 +106,43 @@ func (c *core) outcomesOf(request *Request) (*outcomes, error) {
 	return o, nil
 }
 
-// errOvertaken keeps the order of puts: one that was refused must not be stored behind later ones.
-var errOvertaken = mailbox.ErrUnavailable.With("the put was not stored, and the reason was lost in a change of leader")
+// errOvertaken keeps the order of requests: one that was refused must not take effect behind later ones.
+var errOvertaken = mailbox.ErrUnavailable.With("the request was not carried out, and the reason was lost in a change of leader")
+
+// earlierSpans returns the outcome of a request that has been served before, and none for a new one.
+func (c *core) earlierSpans(request *Request) ([]span, error) {
+	o, err := c.outcomesOf(request)
+	if err != nil {
+		return nil, err
+	}
+	if n := len(o.spans); request.Number > o.settled && (n == 0 || request.Number > o.spans[n-1].number) {
+		return nil, nil
+	}
+	byNumber := func(s span, number uint64) int { return cmp.Compare(s.number, number) }
+	first, found := slices.BinarySearchFunc(o.spans, request.Number, byNumber)
+	if !found {
+		return nil, errOvertaken
+	}
+	end, _ := slices.BinarySearchFunc(o.spans, request.Number+1, byNumber)
+	return o.spans[first:end], nil
+}
 
 // earlierOutcome reports whether a put has been served before, and if so gives it the same IDs, or an error.
 func (c *core) earlierOutcome(r *putRequest) (known bool, err error) {
-	o, err := c.outcomesOf(r.Request)
-	if err != nil {
-		return true, err
+	spans, err := c.earlierSpans(r.Request)
+	if len(spans) == 0 {
+		return err != nil, err
 	}
-	number := r.Request.Number
-	if n := len(o.spans); number > o.settled && (n == 0 || number > o.spans[n-1].number) {
-		return false, nil
+	// Spans cannot tell that the IDs were those of a mailbox which this one has replaced.
+	if first, repeated := c.state.EarlierPut(c.now.Time, r.IdempotencyKey); repeated && !first.Issuer.IsZero() {
+		r.ids = c.idsOf(first)
+		return true, nil
 	}
-	i, found := slices.BinarySearchFunc(o.spans, number, func(s span, number uint64) int { return cmp.Compare(s.number, number) })
-	if !found {
-		return true, errOvertaken
-	}
-	for ; i < len(o.spans) && o.spans[i].number == number; i++ {
-		for n := range o.spans[i].count {
+	for _, s := range spans {
+		for n := range s.count {
 			var id mailbox.ID
-			if seq := o.spans[i].seq; seq != 0 {
-				id = c.store.ID(c.mailbox.number, seq+n)
+			if s.seq != 0 {
+				id = c.store.ID(c.mailbox.number, s.seq+n)
 			}
 			r.ids = append(r.ids, id)
 		}
@@ -148,9 +163,34 @@ func (c *core) noteOutcome(r *putRequest) {
 		}
 		o.spans = append(o.spans, span{number, id.Seq(), 1})
 	}
-	if !slices.Contains(c.senders.changed, sender) {
-		c.senders.changed = append(c.senders.changed, sender)
+	c.senders.noteChange(sender)
+}
+
+func (s *senders) noteChange(sender string) {
+	if !slices.Contains(s.changed, sender) {
+		s.changed = append(s.changed, sender)
 	}
+}
+
+// PurgeOnce is Purge for a request that may be sent again. A repeat gets the first one's count, and spares what was put since.
+func (m *Mailbox) PurgeOnce(request Request, done func(int, error)) {
+	var n int
+	q := &query{reply: reply{func(err error) { done(n, err) }}}
+	q.run = func(c *core) {
+		switch spans, err := c.earlierSpans(&request); {
+		case err != nil:
+			q.fail(err)
+		case len(spans) > 0:
+			n = int(spans[0].count)
+		default:
+			n = c.purge()
+			o := c.senders.byIdentity[request.Sender]
+			o.spans = append(o.spans, span{number: request.Number, count: uint64(n)})
+			c.senders.noteChange(request.Sender)
+		}
+		q.await(c)
+	}
+	m.send(q)
 }
 
 func (c *core) recordOutcomes() {
@@ -158,20 +198,4 @@ func (c *core) recordOutcomes() {
 		c.writes().SetMailboxRow(c.mailbox.number, senderRow+sender, c.senders.byIdentity[sender].encode())
 	}
 	c.senders.changed = c.senders.changed[:0]
-}
-
-// lateAckFor is how long a new leader takes acks for leases that ended with the last one.
-const lateAckFor = 30 * time.Second
-
-// inheritance is the messages that an earlier leader may have leased: those below a sequence number.
-type inheritance struct {
-	below uint64
-	until mailbox.Time
-}
-
-// acceptLateAck removes a message whose lease a failover has ended, unless someone
-// else has it now. Its work is done, so to refuse the ack would only have it done twice.
-func (c *core) acceptLateAck(how mailbox.Settlement) bool {
-	return how.Verb == mailbox.Ack && how.ID.Seq() < c.inherited.below && c.now.Time < c.inherited.until &&
-		c.state.Settle(c.now.Time, mailbox.Settlement{ID: how.ID, Verb: mailbox.RemoveUnleased}) == nil
 }

@@ -33,6 +33,8 @@ type Put struct {
 	Sender string
 	// Request is set for a put that its agent will send again if the mailbox's leader changes.
 	Request *Request
+	// Deliveries, unless nil, has the count of each message, which it keeps when its mailbox is converted.
+	Deliveries []int
 }
 
 // Put stores messages. done gets an ID for each, or the zero ID for a
@@ -141,6 +143,7 @@ func (c *core) admit(r *putRequest) (err error) {
 	for _, old := range r.Replaces {
 		b.Remove(old.ID.Number(), mailbox.Removal{Seq: old.ID.Seq(), Size: uint32(old.Size()), Marked: true})
 	}
+	c.carryDeliveries(r)
 	return nil
 }
 

@@ -20,14 +20,12 @@ var ErrRedirected error = mailbox.ErrNoMailbox.With("it has just become a replic
 // Consumers go on there, and keep their leases here. Puts are stored here until the
 // mailbox is abandoned, and go to the successor afterwards. With nil, deliveries resume.
 func (m *Mailbox) Redirect(to Successor) {
-	if to != nil {
-		m.successor.Store(&to)
-	}
 	m.send(&query{run: func(c *core) {
 		if c.redirected = to != nil; to == nil {
 			m.successor.Store(nil)
 			return
 		}
+		m.successor.Store(&to)
 		c.handOver()
 		for _, w := range c.waiters {
 			c.state.Cancel(c.now.Time, &w.Waiter)
@@ -45,8 +43,8 @@ func (c *core) removesMoving(how mailbox.Settlement) bool {
 	if !c.redirected || how.Verb != mailbox.Remove && how.Verb != mailbox.RemoveUnleased {
 		return false
 	}
-	views := c.peek(how.ID.Seq()-1, 1)
-	return len(views) > 0 && views[0].Seq == how.ID.Seq() && views[0].Phase != mailbox.Leased
+	view, ok := c.viewOf(how.ID)
+	return ok && view.Phase != mailbox.Leased
 }
 
 // Moved drops the messages of a redirected mailbox that a Put has replaced.
@@ -57,6 +55,13 @@ func (m *Mailbox) Moved(replaced []mailbox.Delivery) {
 			_ = c.state.Settle(c.now.Time, mailbox.Settlement{ID: d.ID, Verb: mailbox.Remove}) // It may have expired.
 		}
 	}})
+}
+
+// carryDeliveries applies Put.Deliveries to the messages that have just been admitted.
+func (c *core) carryDeliveries(r *putRequest) {
+	for i := range min(len(r.Deliveries), len(r.stored)) {
+		c.state.SetDeliveries(r.stored[i], r.Deliveries[i])
+	}
 }
 
 // KeyedPuts returns the puts with idempotency keys that came after a sequence number, for

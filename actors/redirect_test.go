@@ -26,3 +26,46 @@ func TestAMessageThatMayBeMovingCannotBeRemoved(t *testing.T) {
 		t.Errorf("after the move: %v, and %d messages", err, m.Stats().Messages())
 	}
 }
+
+func TestAMessageThatMayBeMovingCannotBeClaimed(t *testing.T) {
+	a := start(t, store.Options{})
+	m := a.declare("dead", mailbox.Settings{})
+	id := a.put(m, "moving")[0]
+	m.Redirect(struct{ Successor }{})
+	if claimed, err := m.Claim(a.NewHolder(), mailbox.ID{}, 1); !errors.Is(err, mailbox.ErrUnavailable) {
+		t.Errorf("a claim got %d messages, %v", len(claimed), err)
+	}
+	if _, err := m.ClaimID(a.NewHolder(), id); !errors.Is(err, mailbox.ErrUnavailable) {
+		t.Errorf("a claim by ID: %v", err)
+	}
+}
+
+func TestTheLatestRedirectHolds(t *testing.T) {
+	a := start(t, store.Options{})
+	m := a.declare("jobs", mailbox.Settings{})
+	a.put(m, "moving")
+	sent := make(chan struct{})
+	m.send(&query{run: func(*core) { <-sent }})
+	m.Redirect(nil)
+	m.Redirect(struct{ Successor }{})
+	close(sent)
+	if taken, err := m.Take(t.Context(), Take{}); !errors.Is(err, ErrRedirected) {
+		t.Errorf("a take got %d messages, %v", len(taken), err)
+	}
+}
+
+func TestAResentRepeatOfAnAdoptedPutGetsTheFirstIDs(t *testing.T) {
+	a := start(t, store.Options{})
+	old, m := a.declare("old", mailbox.Settings{}), a.declare("jobs", mailbox.Settings{})
+	first, err := tryPut(old, Put{IdempotencyKey: "k"}, "once")
+	must(t, err)
+	puts, err := old.KeyedPuts(t.Context(), 0)
+	must(t, err)
+	m.AdoptKeyedPuts(puts, nil)
+	for try := range 2 {
+		ids, err := tryPut(m, Put{IdempotencyKey: "k", Request: &Request{Sender: "agent", Run: 1, Number: 1}}, "once")
+		if must(t, err); ids[0] != first[0] {
+			t.Errorf("try %d got the ID %s, want %s", try, ids[0], first[0])
+		}
+	}
+}

@@ -28,6 +28,13 @@ func (r *reply) answer(err error) {
 
 func (r *reply) fail(err error) { r.answer(err) }
 
+// refuse makes the answer an error even if the sync works.
+func (r *reply) refuse(refusal error) {
+	if done := r.done; done != nil {
+		r.done = func(err error) { done(cmp.Or(err, refusal)) }
+	}
+}
+
 // Settle acks, nacks, extends or removes one of this mailbox's messages. done may be nil.
 //
 // That the message or the mailbox is gone is as good as an ack to some callers,
@@ -44,6 +51,7 @@ type settleRequest struct {
 
 func (r *settleRequest) serve(c *core) {
 	c.loadMessage(r.how.ID)
+	c.endSuperseded(r.how)
 	if c.removesMoving(r.how) {
 		r.refuse(errMoving)
 	} else if err := c.state.Settle(c.now.Time, r.how); err != nil && !c.acceptLateAck(r.how) {
@@ -59,13 +67,6 @@ func (r *settleRequest) fail(err error) {
 	}
 	r.refuse(err)
 	r.store.Commit(nil, r.answer)
-}
-
-// refuse makes the answer an error even if the sync works.
-func (r *settleRequest) refuse(refusal error) {
-	if done := r.done; done != nil {
-		r.done = func(err error) { done(cmp.Or(err, refusal)) }
-	}
 }
 
 // RemoveThrough removes every message up to and including one. done may be nil.
@@ -113,12 +114,16 @@ func (m *Mailbox) Purge(ctx context.Context) (int, error) {
 		var n int
 		q := &query{reply: reply{func(err error) { done(n, err) }}}
 		q.run = func(c *core) {
-			n = c.state.Purge(c.now.Time)
-			c.dropCache()
+			n = c.purge()
 			q.await(c)
 		}
 		m.send(q)
 	})
+}
+
+func (c *core) purge() int {
+	c.dropCache()
+	return c.state.Purge(c.now.Time)
 }
 
 // Peek returns messages by order of arrival without leasing them, starting
@@ -140,9 +145,7 @@ func (m *Mailbox) Peek(ctx context.Context, after mailbox.ID, limit int, reserve
 // Claim is like Peek, but leases the ready messages to a holder, in spite of
 // waiters, a pause or groups. It is for moving messages: see Put.Replaces.
 func (m *Mailbox) Claim(holder mailbox.Holder, after mailbox.ID, limit int) ([]mailbox.Delivery, error) {
-	return ask(context.Background(), m, func(c *core) []mailbox.Delivery {
-		return c.batchOf(c.claim(holder, after.Seq(), limit), true).deliveries
-	})
+	return m.claim(func(c *core) ([]mailbox.View, error) { return c.claim(holder, after.Seq(), limit), nil })
 }
 
 // ClaimID is Claim for one of this mailbox's messages. The error is ErrNoMessage
@@ -151,19 +154,42 @@ func (m *Mailbox) ClaimID(holder mailbox.Holder, id mailbox.ID) (mailbox.Deliver
 	if m.registry.Owner(id) != m {
 		return mailbox.Delivery{}, mailbox.ErrNoMessage.With("%s is not in %q", id, m.name)
 	}
-	var refusal error
-	claimed, err := ask(context.Background(), m, func(c *core) []mailbox.Delivery {
+	claimed, err := m.claim(func(c *core) ([]mailbox.View, error) {
 		c.loadMessage(id)
-		var view mailbox.View
-		if view, refusal = c.state.ClaimID(c.now.Time, holder, id); refusal != nil {
-			return nil
-		}
-		return c.batchOf([]mailbox.View{view}, true).deliveries
+		view, err := c.state.ClaimID(c.now.Time, holder, id)
+		return []mailbox.View{view}, err
 	})
-	if len(claimed) == 0 || err != nil {
-		return mailbox.Delivery{}, cmp.Or[error](err, refusal, mailbox.ErrNoMessage.With("%s", id))
+	if len(claimed) == 0 {
+		return mailbox.Delivery{}, cmp.Or[error](err, mailbox.ErrNoMessage.With("%s", id))
 	}
 	return claimed[0], nil
+}
+
+// claim has the actor lease messages, and reads them. A redirected mailbox
+// refuses: they may be on their way to its successor, and would be moved twice.
+func (m *Mailbox) claim(lease func(*core) ([]mailbox.View, error)) ([]mailbox.Delivery, error) {
+	var refusal error
+	claimed, err := ask(context.Background(), m, func(c *core) []mailbox.Delivery {
+		var views []mailbox.View
+		if c.redirected {
+			refusal = errMoving
+		} else if views, refusal = lease(c); refusal == nil {
+			return c.batchOf(views, true).deliveries
+		}
+		return nil
+	})
+	if err = cmp.Or(err, refusal); err != nil {
+		return nil, err
+	}
+	return claimed, nil
+}
+
+// viewOf reports whether the mailbox has a message, and how it stands.
+func (c *core) viewOf(id mailbox.ID) (mailbox.View, bool) {
+	if views := c.peek(id.Seq()-1, 1); len(views) > 0 && views[0].Seq == id.Seq() {
+		return views[0], true
+	}
+	return mailbox.View{}, false
 }
 
 func (c *core) batchOf(views []mailbox.View, whole bool) deliveryBatch {

@@ -253,7 +253,7 @@ func (r *releaseRequest) serve(c *core) {
 		}
 	}
 	if r.uncounted || c.mailbox.registry.stopping.Load() {
-		c.state.ReturnAll(c.now.Time, r.holder)
+		c.withdraw(r.holder)
 	} else {
 		c.state.Release(c.now.Time, r.holder)
 	}

@@ -2,6 +2,7 @@ package mailbox
 
 import (
 	"crypto/sha256"
+	"math"
 	"time"
 )
 
@@ -55,6 +56,17 @@ func (s *State) describe(now Time, wall time.Time, m *Message) Stored {
 	}
 	stored.Key, stored.Due = m.Key, now.Add(delay)
 	return stored
+}
+
+// SetDeliveries gives a message that has just been admitted the count that it had in a mailbox which this one replaces.
+func (s *State) SetDeliveries(m Stored, deliveries int) {
+	e := s.index.find(m.Seq)
+	if e == nil || deliveries <= 0 {
+		return
+	}
+	e.deliveries = uint32(min(deliveries, math.MaxInt32))
+	s.histories = set(s.histories, m.Seq, history{due: m.Due}) // A mark's delay stands in for the put's.
+	s.mark(e, lease{}, "")
 }
 
 // Reveal makes admitted messages visible, once they are synced. Batches must

@@ -55,9 +55,56 @@ func (s *State) Release(now Time, holder Holder) {
 }
 
 // ReturnAll is Release for a holder that the agent itself is ending. Its leases
-// end as by Return, so no delivery is counted.
-func (s *State) ReturnAll(now Time, holder Holder) {
-	s.endHolding(now, s.leases.holdings[holder], func(e *entry) { s.undeliver(now, e) })
+// end as by Return, so no delivery is counted. It returns them as they were.
+func (s *State) ReturnAll(now Time, holder Holder) (ended []View) {
+	s.endHolding(now, s.leases.holdings[holder], func(e *entry) {
+		view := s.view(e)
+		view.Token = s.leases.bySeq[e.seq()].token
+		ended = append(ended, view)
+		s.undeliver(now, e)
+	})
+	return ended
+}
+
+// Resume gives a holder, which is not zero, a lease that was granted before, under the same token,
+// and reports whether it could. The lease may have ended uncounted, as with a change
+// of leader, or may still be an earlier holder's. It cannot be resumed if another
+// delivery has been counted since, or if it is no longer the message's turn in its group.
+func (s *State) Resume(now Time, holder Holder, d Delivery) bool {
+	e := s.index.find(d.ID.Seq())
+	switch {
+	case e == nil:
+		return false
+	case s.takeOver(now, holder, e, d.Token):
+	case (e.status == fresh || e.status == queued) && int(e.deliveries) == d.Deliveries-1:
+		l := s.newLease(now, &Waiter{Holder: holder})
+		l.token, l.holding.isolated = d.Token, l.holding.isolated || s.needsIsolation(e)
+		s.deliver(e, l)
+	default:
+		return false
+	}
+	s.waiters.review(s.leases.holdings[holder].consumer)
+	return true
+}
+
+// Reclaim is ClaimID for a message that was claimed before. That claim may have ended, or may still be an earlier holder's.
+func (s *State) Reclaim(now Time, holder Holder, d Delivery) error {
+	if e := s.index.find(d.ID.Seq()); e != nil && s.takeOver(now, holder, e, d.Token) {
+		return nil
+	}
+	_, err := s.ClaimID(now, holder, d.ID)
+	return err
+}
+
+// takeOver reports whether some holder has a message's lease under a token, and if so passes it to this one.
+func (s *State) takeOver(now Time, holder Holder, e *entry, token uint64) bool {
+	if l := s.leases.bySeq[e.seq()]; l.holding == nil || l.token != token {
+		return false
+	}
+	l := s.endLease(now, e.seq())
+	l.holding = s.leases.holdingOf(holder)
+	s.startLease(e, l)
+	return true
 }
 
 // endHolding cancels the consumer of a holding, which may be nil, and calls end

@@ -14,7 +14,7 @@ const (
 	ConsumerBytes = 512 << 10
 )
 
-// Waiter is a take or a consumer. Its fields must not change after Wait.
+// Waiter is a take or a consumer. After Wait, only State.Resize may change it.
 type Waiter struct {
 	// Max is the size of a take's batch, or the most leases that a consumer holds at once.
 	Max int
@@ -57,6 +57,20 @@ func (ws *waiters) suspend(w *Waiter) {
 		ws.turns.Remove(w.turn)
 		w.turn = nil
 	}
+}
+
+// review suspends or wakes a consumer, which may be nil, as its leases now require.
+func (ws *waiters) review(w *Waiter) {
+	if w != nil && !w.able() {
+		ws.suspend(w)
+	}
+	ws.wakeIfAble(w)
+}
+
+// Resize adds to the Max of a consumer, or takes from it.
+func (s *State) Resize(w *Waiter, by int) {
+	w.Max += by
+	s.waiters.review(w)
 }
 
 // Wait puts a waiter at the end of the line.

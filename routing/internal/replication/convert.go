@@ -218,6 +218,7 @@ func (c *conversion) moveMessages() (moved int, err error) {
 			m := *d.Message
 			m.NotBefore = d.ReadyAt // what is left of its delay, and not the new mailbox's delay again
 			put.Messages, put.Replaces = append(put.Messages, &m), append(put.Replaces, d)
+			put.Deliveries = append(put.Deliveries, d.Deliveries)
 		}
 		if err := c.move(put); err != nil {
 			return moved, err

@@ -257,3 +257,23 @@ func TestAPutThatIsRepeatedAcrossAConversionIsStoredOnce(t *testing.T) {
 	}
 	wantBodies(t, m, "once")
 }
+
+func TestAConversionKeepsCountsOfDeliveriesAndDelays(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	put(t, local, "failed twice", "new")
+	check(t, settle(t, local, takeOne(t, local), mailbox.Nack))
+	delay := mailbox.Settlement{ID: takeOne(t, local).ID, Verb: mailbox.Nack, For: time.Hour}
+	check(t, actors.AwaitErr(t.Context(), func(done func(error)) { local.Settle(delay, done) }))
+	check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
+	eventually(t, "the local mailbox is gone", local.Gone)
+	for range 2 {
+		all := contents(t, a.mailbox("jobs"))
+		if len(all) != 2 || all[0].Deliveries != 2 || all[0].Phase != mailbox.Delayed || all[1].Deliveries != 0 || all[1].Phase != mailbox.Ready {
+			t.Fatalf("the mailbox holds %+v", all)
+		}
+		a.stop()
+		a = a.restart()
+	}
+}

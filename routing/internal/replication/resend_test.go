@@ -53,9 +53,10 @@ func TestAMovedMessageIsGoneThoughItsMoverNeverAcks(t *testing.T) {
 		jobs.Put(actors.Put{Messages: []*mailbox.Message{letter.Message}, Replaces: letters[i : i+1]}, func([]mailbox.ID, error) {})
 	}
 	check(t, actors.AwaitErr(t.Context(), func(done func(error)) { dead.Release(mover, done) }))
-	if left := must(dead.Stats(t.Context())).Messages(); left > 0 {
+	if left := must(dead.Stats(t.Context())).Ready; left > 0 {
 		t.Errorf("%d originals can be delivered too", left)
 	}
+	eventually(t, "the originals are gone", func() bool { return must(dead.Stats(t.Context())).Messages() == 0 })
 	eventually(t, "all have arrived", func() bool { return must(jobs.Stats(t.Context())).Ready >= len(bodies) })
 	wantBodies(t, jobs, bodies...)
 }

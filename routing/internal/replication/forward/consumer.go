@@ -15,7 +15,7 @@ import (
 // leader itself gathers, it stays below mailbox.ConsumerBytes, at which deliveries stop.
 const refillBytes = mailbox.ConsumerBytes / 4
 
-// consumer is the actors.Feed of a consumer of a replicated mailbox. Each new leader is asked to go on with it.
+// consumer is a consumer of a replicated mailbox. Each new leader is asked to go on with it, and with its leases.
 type consumer struct {
 	mailbox *Mailbox
 	consume actors.Consume
@@ -35,8 +35,8 @@ type consumer struct {
 func (m *Mailbox) Consume(consume actors.Consume) (*actors.Consumer, error) {
 	k := &consumer{mailbox: m, consume: consume}
 	request := m.request(protocol.Consume, &protocol.Arguments{Max: consume.Prefetch, Who: consume.Who})
-	k.number = m.session.start(request, true, k.receive)
-	return actors.NewConsumer(k), nil
+	k.number = m.session.startCall(&call{request: request, receive: k.receive, waits: true, held: func() []mailbox.Delivery { return m.leases.of(k) }})
+	return actors.NewConsumer(k.fetch, k.close), nil
 }
 
 func (k *consumer) receive(reply *protocol.Reply) {
@@ -47,6 +47,7 @@ func (k *consumer) receive(reply *protocol.Reply) {
 	}
 	if reply.Parcel == 0 {
 		k.ended = true
+		k.mailbox.leases.drop(k)
 		k.consume.Ended(reply.Error.Err())
 		return
 	}
@@ -56,6 +57,7 @@ func (k *consumer) receive(reply *protocol.Reply) {
 	}
 	k.parcels++
 	k.mu.Unlock()
+	k.mailbox.leases.add(k, reply.Deliveries)
 	session, number, bytes := reply.Session, reply.Number, reply.Parcel
 	k.consume.Deliver(k.mailbox.session.client.config.Registry.NewParcel(reply.Deliveries, func() { k.refill(session, number, bytes) }))
 }
@@ -76,8 +78,8 @@ func (k *consumer) refill(session, number uint64, bytes int) {
 	go k.mailbox.session.tell(session, &protocol.Request{Op: protocol.Refill, Args: args})
 }
 
-// Close does its work on another goroutine, since its caller may hold a lock that Unsent needs.
-func (k *consumer) Close(done func(error)) {
+// close does its work on another goroutine, since its caller may hold a lock that Unsent needs.
+func (k *consumer) close(done func(error)) {
 	s := k.mailbox.session
 	uncounted := s.client.stopping.Load()
 	go func() {
@@ -86,6 +88,7 @@ func (k *consumer) Close(done func(error)) {
 		k.ended = true
 		k.delivering.Unlock()
 		s.forget(k.number)
+		k.mailbox.leases.drop(k)
 		args := &protocol.Arguments{Call: k.number, Uncounted: uncounted, Deliveries: k.unsent()}
 		s.mu.Lock()
 		if k.session == s.id { // no parcel is counted once it has ended
@@ -119,8 +122,8 @@ func (k *consumer) unsent() (leases []mailbox.Delivery) {
 	return leases
 }
 
-// Fetch asks the leader for a message, a piece at a time.
-func (k *consumer) Fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error) {
+// fetch asks the leader for a message, a piece at a time.
+func (k *consumer) fetch(d *mailbox.Delivery) (rest func(io.Writer) error, err error) {
 	m, seq := k.mailbox, d.ID.Seq()
 	piece := func(n int) (*protocol.Reply, error) {
 		reply, err := m.session.await(context.Background(), m.request(protocol.Fetch, &protocol.Arguments{Seq: seq, Piece: n}))

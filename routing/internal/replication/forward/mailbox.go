@@ -20,6 +20,7 @@ type Mailbox struct {
 	settings atomic.Pointer[mailbox.Settings]
 	gone     atomic.Bool
 	bound    bindings.Set // guarded by the directory's lock
+	leases   leases
 }
 
 // Name returns the mailbox's name.
@@ -49,6 +50,7 @@ func (m *Mailbox) Put(put actors.Put, done func([]mailbox.ID, error)) {
 	}
 	request := &protocol.Request{Op: protocol.Put, Mailbox: m.number, Put: &protocol.PutArguments{
 		Messages: put.Messages, SkipDuplicates: put.SkipDuplicates, IdempotencyKey: put.IdempotencyKey, From: put.From, Sender: put.Sender,
+		Deliveries: put.Deliveries,
 	}}
 	m.session.start(request, false, func(reply *protocol.Reply) { done(reply.IDs, reply.Error.Err()) })
 }
@@ -74,11 +76,16 @@ func (m *Mailbox) move(put actors.Put, done func([]mailbox.ID, error)) {
 func (m *Mailbox) Settle(how mailbox.Settlement, done func(error)) {
 	m.session.run(&protocol.Request{Op: protocol.Settle, Mailbox: m.number, Settle: &protocol.Settlement{
 		Seq: how.ID.Seq(), Verb: how.Verb, For: how.For, Delivery: how.Delivery, Token: how.Token, Reason: how.Reason,
-	}}, done)
+	}}, m.leases.settling(how, done))
 }
 
 // Return puts back messages that never reached their consumer.
-func (m *Mailbox) Return(deliveries []mailbox.Delivery) { m.session.giveBack(deliveries) }
+func (m *Mailbox) Return(deliveries []mailbox.Delivery) {
+	for _, d := range deliveries {
+		m.leases.remove(d.ID.Seq(), d.Token)
+	}
+	m.session.giveBack(deliveries)
+}
 
 // Release ends a holder's leases.
 func (m *Mailbox) Release(holder mailbox.Holder, done func(error)) {
@@ -103,9 +110,9 @@ func (m *Mailbox) Waiters(ctx context.Context) ([]actors.Waiting, error) {
 	return results.Waiters, err
 }
 
-// Purge removes every message.
+// Purge removes every message, once, however often it has to be sent.
 func (m *Mailbox) Purge(ctx context.Context) (int, error) {
-	results, err := m.session.ask(ctx, m.request(protocol.Purge, nil))
+	results, err := m.session.ask(ctx, m.request(protocol.Purge, new(protocol.Arguments)))
 	return results.Count, err
 }
 

@@ -46,7 +46,9 @@ type session struct {
 
 	number uint64
 	calls  map[uint64]*call
-	puts   []uint64 // the numbers of puts, ascending; the first has no answer yet
+	// remembered has the numbers of the puts and purges, whose outcomes the mailboxes
+	// keep for a repeat. They ascend, and the first has no answer yet.
+	remembered []uint64
 
 	// Requests leave in order, and with the lock released. Whoever finds sending false empties outgoing.
 	outgoing []outgoing
@@ -67,6 +69,8 @@ type call struct {
 	// waits is set for a request that may take any time while there is a leader.
 	waits bool
 	sent  bool
+	// held is set for a consumer, and returns the leases that the next session should resume.
+	held func() []mailbox.Delivery
 }
 
 func newSession(c *Client, s store.Shard) *session {
@@ -75,23 +79,35 @@ func newSession(c *Client, s store.Shard) *session {
 
 // start sends a request, now or when there is a leader, and returns its number.
 func (s *session) start(request *protocol.Request, waits bool, receive func(*protocol.Reply)) uint64 {
-	c := &call{request: request, receive: receive, started: time.Now(), waits: waits}
+	return s.startCall(&call{request: request, receive: receive, waits: waits})
+}
+
+func (s *session) startCall(c *call) uint64 {
+	request := c.request
+	c.started = time.Now()
 	s.mu.Lock()
 	if err := s.closed; err != nil {
 		s.mu.Unlock()
-		receive(&protocol.Reply{Error: protocol.FailureOf(err)})
+		c.receive(&protocol.Reply{Error: protocol.FailureOf(err)})
 		return 0
 	}
 	s.number++
 	number := s.number
 	request.Shard, request.Number, s.calls[number] = s.shard, number, c
 	if request.Op == protocol.Put {
-		s.puts = append(s.puts, number)
-		request.Put.Settled = s.puts[0] - 1
+		request.Put.Settled = s.remember(number)
+	} else if request.Op == protocol.Purge {
+		request.Args.Settled = s.remember(number)
 	}
 	s.queue(c)
 	s.sendAndUnlock()
 	return number
+}
+
+// remember adds a number to remembered, and returns one up to which all have had their answers.
+func (s *session) remember(number uint64) (settled uint64) {
+	s.remembered = append(s.remembered, number)
+	return s.remembered[0] - 1
 }
 
 // queue adds a call to outgoing, if there is a leader.
@@ -105,6 +121,9 @@ func (s *session) queue(c *call) {
 			args := *again.Args
 			args.Wait = max(args.Wait-time.Since(c.started), 0)
 			again.Args, c.started = &args, time.Now()
+		} else if c.held != nil {
+			args := *again.Args
+			args.Deliveries, again.Args = c.held(), &args
 		}
 		c.request = &again
 	}
@@ -178,8 +197,8 @@ func (s *session) forget(number uint64) bool {
 
 func (s *session) remove(number uint64) {
 	delete(s.calls, number)
-	for len(s.puts) > 0 && s.calls[s.puts[0]] == nil {
-		s.puts = s.puts[1:]
+	for len(s.remembered) > 0 && s.calls[s.remembered[0]] == nil {
+		s.remembered = s.remembered[1:]
 	}
 }
 

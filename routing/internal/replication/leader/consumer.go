@@ -26,7 +26,7 @@ type consumer struct {
 func (s *session) consume(m *actors.Mailbox, request *protocol.Request) {
 	k := new(consumer)
 	k.actual = m.Consume(actors.Consume{
-		Prefetch: request.Args.Max, Who: request.Args.Who,
+		Prefetch: request.Args.Max, Who: request.Args.Who, Held: request.Args.Deliveries,
 		Deliver: func(p actors.Parcel) {
 			k.note(p.Deliveries)
 			s.answer(request, protocol.Reply{Deliveries: p.Deliveries, Parcel: p.Forward()}, nil)

@@ -4,15 +4,12 @@ import (
 	"context"
 	"sync"
 	"time"
-
-	"github.com/lyra-mq/lyra/actors"
-	"github.com/lyra-mq/lyra/mailbox"
 )
 
 // gateLimit is the longest that puts wait for a conversion. It is well within the time after which they would fail.
 const gateLimit = 5 * time.Second
 
-// gates holds back the puts to a mailbox that has just been converted, until the
+// gates holds back the puts and purges of a mailbox that has just been converted, until the
 // messages of the local mailbox are in. That keeps the older messages in front.
 type gates struct {
 	mu     sync.RWMutex
@@ -23,7 +20,7 @@ type gate struct {
 	// converter is the identity of the agent that hands the messages over.
 	converter string
 	timer     *time.Timer
-	puts      []func()
+	waiting   []func()
 }
 
 func (gs *gates) shut(name, converter string) {
@@ -37,29 +34,31 @@ func (gs *gates) shut(name, converter string) {
 	}
 }
 
-// put passes a put on to its mailbox, now or when the gate opens. If its session has ended by then it is
-// dropped: the agent sends it again, or has restarted, and then it would wipe the outcomes of the new run's puts.
-func (gs *gates) put(session context.Context, m *actors.Mailbox, put actors.Put, done func([]mailbox.ID, error)) {
+func (gs *gates) isShut(name string) bool {
 	gs.mu.RLock()
-	g := gs.byName[m.Name()]
-	gs.mu.RUnlock()
+	defer gs.mu.RUnlock()
+	return gs.byName[name] != nil
+}
+
+// pass serves a request, now or when its mailbox's gate opens. If its session has ended by then it is
+// dropped: the agent sends it again, or has restarted, and then it would wipe the outcomes of the new run's puts.
+func (gs *gates) pass(session context.Context, name string, serve func()) {
+	gs.mu.Lock()
+	g := gs.byName[name]
 	if g != nil {
-		gs.mu.Lock()
-		if g = gs.byName[m.Name()]; g != nil {
-			g.puts = append(g.puts, func() {
-				if session.Err() == nil {
-					m.Put(put, done)
-				}
-			})
-		}
-		gs.mu.Unlock()
+		g.waiting = append(g.waiting, func() {
+			if session.Err() == nil {
+				serve()
+			}
+		})
 	}
+	gs.mu.Unlock()
 	if g == nil {
-		m.Put(put, done)
+		serve()
 	}
 }
 
-// open lets the waiting puts through. The gate stays until they are, so that no later one overtakes them.
+// open lets the waiting requests through. The gate stays until they are, so that no later one overtakes them.
 func (gs *gates) open(name, converter string) {
 	gs.mu.Lock()
 	defer gs.mu.Unlock()
@@ -68,24 +67,24 @@ func (gs *gates) open(name, converter string) {
 		return
 	}
 	g.timer.Stop()
-	for g.converter = ""; len(g.puts) > 0; {
-		puts := g.puts
-		g.puts = nil
+	for g.converter = ""; len(g.waiting) > 0; {
+		waiting := g.waiting
+		g.waiting = nil
 		gs.mu.Unlock()
-		for _, put := range puts {
-			put()
+		for _, serve := range waiting {
+			serve()
 		}
 		gs.mu.Lock()
 	}
 	delete(gs.byName, name)
 }
 
-// drop forgets the waiting puts, which their agents will send to the next leader. Later ones must not pass them.
+// drop forgets the waiting requests, which their agents will send to the next leader. Later ones must not pass them.
 func (gs *gates) drop() {
 	gs.mu.Lock()
 	defer gs.mu.Unlock()
 	for _, g := range gs.byName {
 		g.timer.Stop()
-		g.converter, g.puts = "", nil
+		g.converter, g.waiting = "", nil
 	}
 }

@@ -6,13 +6,12 @@ import (
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
-	"github.com/lyra-mq/lyra/routing/internal/countdown"
 	"github.com/lyra-mq/lyra/routing/internal/replication/protocol"
 )
 
 // moves is the claimed messages that are being moved to other mailboxes. The write that
 // stores a copy deletes its original from the disk, but not from its mailbox's memory.
-// So whatever would end the claim waits here, or the original could be delivered as well.
+// So a request that would end the claim waits here, or the original could be delivered as well.
 type moves struct {
 	mu      sync.Mutex
 	running map[mailbox.ID][]func()
@@ -45,33 +44,21 @@ func (ms *moves) end(id mailbox.ID) {
 
 // after calls then once a message is not being moved.
 func (ms *moves) after(id mailbox.ID, then func()) {
-	ms.afterEach(func(moving mailbox.ID) bool { return moving == id }, then)
-}
-
-// afterAllFrom calls then once the moves from a mailbox that are running now have ended.
-func (ms *moves) afterAllFrom(m *actors.Mailbox, then func()) {
-	ms.afterEach(func(moving mailbox.ID) bool { return moving.Number() == m.Number() }, then)
-}
-
-func (ms *moves) afterEach(matches func(mailbox.ID) bool, then func()) {
-	var ids []mailbox.ID
 	ms.mu.Lock()
-	for id := range ms.running {
-		if matches(id) {
-			ids = append(ids, id)
-		}
-	}
-	ended := countdown.New(len(ids)+1, then) // the moves, and this call
-	for _, id := range ids {
-		ms.running[id] = append(ms.running[id], ended)
+	waiting, running := ms.running[id]
+	if running {
+		ms.running[id] = append(waiting, then)
 	}
 	ms.mu.Unlock()
-	ended()
+	if !running {
+		then()
+	}
 }
 
-// move first makes sure that the claim still holds. It does not after a failover, and the message
-// may then have been moved already, or given to someone else. It removes the original itself,
-// since the agent that asked may die before it acks.
+// move first takes the claim for a holder of its own, so that the end of a session or of the
+// asker's holder cannot free the message. After a failover that is a new claim, which fails if
+// the message has been moved already, or given to someone else. move removes the original
+// itself, since the agent that asked may die before it acks.
 func (s *session) move(m *actors.Mailbox, request *protocol.Request) {
 	args, moves := request.Args, &s.leader.moves
 	if len(args.Messages) == 0 || len(args.Deliveries) != 1 || args.Deliveries[0].Message == nil || args.Deliveries[0].ID.Number() != m.Number() {
@@ -82,7 +69,11 @@ func (s *session) move(m *actors.Mailbox, request *protocol.Request) {
 	if !moves.begin(old.ID, func() { s.move(m, request) }) {
 		return
 	}
+	holder := s.leader.registry.NewHolder()
 	done := func(err error) {
+		if err != nil {
+			m.Release(holder, nil)
+		}
 		moves.end(old.ID)
 		s.done(request)(err)
 	}
@@ -92,11 +83,11 @@ func (s *session) move(m *actors.Mailbox, request *protocol.Request) {
 		}
 		done(err)
 	}
-	m.Settle(mailbox.Settlement{ID: old.ID, Verb: mailbox.Extend, Token: old.Token}, func(err error) {
+	m.Reclaim(holder, old, func(err error) {
 		put := actors.Put{Messages: args.Messages, Replaces: args.Deliveries}
 		switch target := s.leader.registry.Lookup(args.Name); {
 		case request.Resent && errors.Is(err, mailbox.ErrNoMessage):
-			succeedIfGone(m, old.ID, err, done)
+			done(nil)
 		case err != nil:
 			done(err)
 		case target != nil:

@@ -73,14 +73,36 @@ func (s *session) noMailbox(request *protocol.Request) {
 
 func (s *session) put(m *actors.Mailbox, request *protocol.Request) {
 	args := request.Put
-	put := actors.Put{Messages: args.Messages, SkipDuplicates: args.SkipDuplicates, IdempotencyKey: args.IdempotencyKey, From: args.From, Sender: args.Sender}
+	put := actors.Put{
+		Messages: args.Messages, SkipDuplicates: args.SkipDuplicates, IdempotencyKey: args.IdempotencyKey, From: args.From, Sender: args.Sender,
+		Deliveries: args.Deliveries,
+	}
 	done := func(ids []mailbox.ID, err error) { s.answer(request, protocol.Reply{IDs: ids}, err) }
 	if put.From != nil { // which makes it safe to repeat, and is how a conversion's messages come
 		m.Put(put, done)
 		return
 	}
-	put.Request = &actors.Request{Sender: s.client.Identity(), Run: s.run, Number: request.Number, Settled: args.Settled}
-	s.leader.gates.put(s.ctx, m, put, done)
+	put.Request = new(s.identify(request, args.Settled))
+	if gates := &s.leader.gates; gates.isShut(m.Name()) {
+		waiting := put // a copy, so that a put which need not wait stays off the heap
+		gates.pass(s.ctx, m.Name(), func() { m.Put(waiting, done) })
+	} else {
+		m.Put(put, done)
+	}
+}
+
+// purge takes the same way as puts do, so that it keeps its place among them.
+func (s *session) purge(m *actors.Mailbox, request *protocol.Request) {
+	s.leader.gates.pass(s.ctx, m.Name(), func() {
+		m.PurgeOnce(s.identify(request, request.Args.Settled), func(n int, err error) {
+			s.answer(request, protocol.Reply{Results: &protocol.Results{Count: n}}, err)
+		})
+	})
+}
+
+// identify returns the name by which a mailbox knows a request when it is sent again.
+func (s *session) identify(request *protocol.Request, settled uint64) actors.Request {
+	return actors.Request{Sender: s.client.Identity(), Run: s.run, Number: request.Number, Settled: settled}
 }
 
 func (s *session) settle(m *actors.Mailbox, request *protocol.Request) {
@@ -140,13 +162,6 @@ func (s *session) waiters(m *actors.Mailbox, request *protocol.Request) {
 	go func() {
 		waiters, err := m.Waiters(s.ctx)
 		s.answer(request, protocol.Reply{Results: &protocol.Results{Waiters: waiters}}, err)
-	}()
-}
-
-func (s *session) purge(m *actors.Mailbox, request *protocol.Request) {
-	go func() {
-		n, err := m.Purge(s.ctx)
-		s.answer(request, protocol.Reply{Results: &protocol.Results{Count: n}}, err)
 	}()
 }
 

@@ -143,7 +143,7 @@ func (s *session) end() {
 		k.actual.Withdraw(nil)
 	}
 	for in, holder := range holders {
-		s.leader.moves.afterAllFrom(in.mailbox, func() { in.mailbox.Withdraw(holder, nil) })
+		in.mailbox.Withdraw(holder, nil)
 	}
 	Refuse(s.client, &protocol.Request{Shard: s.leader.log.Shard(), Session: s.id})
 }

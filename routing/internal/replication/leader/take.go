@@ -110,11 +110,9 @@ func (s *session) release(m *actors.Mailbox, request *protocol.Request) {
 	holder := s.holders[in]
 	delete(s.holders, in)
 	s.mu.Unlock()
-	s.leader.moves.afterAllFrom(m, func() {
-		if request.Args.Uncounted {
-			m.Withdraw(holder, s.done(request))
-		} else {
-			m.Release(holder, s.done(request))
-		}
-	})
+	if request.Args.Uncounted {
+		m.Withdraw(holder, s.done(request))
+	} else {
+		m.Release(holder, s.done(request))
+	}
 }

@@ -32,6 +32,7 @@ const (
 
 	Put
 	Take
+	// Consume has Deliveries if it is sent again: the leases that the consumer still holds.
 	Consume
 	Settle
 	Release
@@ -91,8 +92,9 @@ type PutArguments struct {
 	IdempotencyKey string           `msgpack:"k,omitempty"`
 	From           *actors.Position `msgpack:"f,omitempty"`
 	Sender         string           `msgpack:"o,omitempty"`
-	// Settled is a Number up to which none of this agent's puts will be sent again.
-	Settled uint64 `msgpack:"s,omitempty"`
+	// Settled is a Number up to which none of this agent's puts and purges will be sent again.
+	Settled    uint64 `msgpack:"s,omitempty"`
+	Deliveries []int  `msgpack:"c,omitempty"`
 }
 
 // Settlement is mailbox.Settlement, with a sequence number for its ID.
@@ -110,6 +112,7 @@ type Arguments struct {
 	Epoch   holder.Epoch `msgpack:",omitempty"`
 	Run     uint64       `msgpack:",omitempty"` // is new with each start of the agent
 	Version uint64       `msgpack:",omitempty"`
+	Settled uint64       `msgpack:",omitempty"` // for a Purge, as in PutArguments
 
 	Name          string            `msgpack:",omitempty"`
 	Settings, Old *mailbox.Settings `msgpack:",omitempty"`

@@ -196,7 +196,7 @@ func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 	for after := uint64(0); len(outcomes) < len(messages) && streamOf(messages[len(outcomes)].ID) == stream; {
 		d, outcome := messages[len(outcomes)], make(chan error, 1)
 		from := &actors.Position{Stream: stream, After: after, Last: d.ID.Seq()}
-		put := actors.Put{Messages: []*mailbox.Message{d.Message}, SkipDuplicates: true, From: from, Sender: q.sender}
+		put := actors.Put{Messages: []*mailbox.Message{d.Message}, SkipDuplicates: true, From: from, Sender: q.sender, Deliveries: countOf(d)}
 		target.Put(put, func(_ []mailbox.ID, err error) { outcome <- err })
 		after, outcomes = from.Last, append(outcomes, outcome)
 	}
@@ -210,6 +210,14 @@ func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 		return errors.Join(refusal, q.sendToBack(s, messages[stored]))
 	}
 	return refusal
+}
+
+// countOf returns the Put.Deliveries for one message. Only a conversion's have any.
+func countOf(d mailbox.Delivery) []int {
+	if d.Deliveries == 0 {
+		return nil
+	}
+	return []int{d.Deliveries}
 }
 
 func codeOf(err error) mailbox.Code {
@@ -258,7 +266,7 @@ func (q *Queues) removeThrough(s *drain, last mailbox.ID) error {
 // sendToBack moves the first message behind the others. The target's settings refuse
 // it until someone changes them, and that must not hold up the rest.
 func (q *Queues) sendToBack(s *drain, first mailbox.Delivery) error {
-	put := actors.Put{Messages: []*mailbox.Message{first.Message}, Replaces: []mailbox.Delivery{first}}
+	put := actors.Put{Messages: []*mailbox.Message{first.Message}, Replaces: []mailbox.Delivery{first}, Deliveries: countOf(first)}
 	if _, err := actors.Await(q.ctx, func(done func([]mailbox.ID, error)) { s.queue.Put(put, done) }); err != nil {
 		return err
 	}

@@ -1,0 +1,271 @@
+package replication
+
+import (
+	"errors"
+	"log/slog"
+	"slices"
+	"sync/atomic"
+	"testing"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
+	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
+	"github.com/lyra-mq/lyra/routing/internal/replication/protocol"
+)
+
+// These tests end an agent's sessions at a chosen moment, and look at what its clients notice.
+
+// forwarder is an agent without a control loop, whose link to a single holder is the test's to break.
+type forwarder struct {
+	*forward.Client
+	t      *testing.T
+	holder *testAgent
+	link   *testLink
+}
+
+// testLink is both a forward.Route and a leader.Client.
+type testLink struct {
+	from         *forward.Client
+	to           *Node
+	losesReplies atomic.Bool
+}
+
+func (l *testLink) Send(request *protocol.Request) { l.to.serve(l, request) }
+
+func (*testLink) Identity() string { return "forwarder" }
+
+func (l *testLink) Reply(reply *protocol.Reply) {
+	if !l.losesReplies.Load() {
+		l.from.Receive(reply)
+	}
+}
+
+func startForwarder(t *testing.T, mailboxes ...string) *forwarder {
+	f := &forwarder{t: t, holder: newQuickNet(t).startHolders("a")[0]}
+	for _, name := range mailboxes {
+		f.holder.declare(name, mailbox.Settings{})
+	}
+	log, st := slog.New(slog.DiscardHandler), must(store.Open(store.Options{Dir: t.TempDir()}))
+	registry := must(actors.Start(st, mailbox.DefaultLimits(), log))
+	f.Client = must(forward.Start(forward.Config{
+		Store: st, Registry: registry, Limits: mailbox.DefaultLimits(), Log: log, Changed: func(protocol.Entry) {}, Attached: func() {},
+	}))
+	f.SetTag(f.holder.plan.Load().tag())
+	t.Cleanup(func() {
+		f.link.losesReplies.Store(true)
+		f.Close()
+		registry.Close()
+		check(t, st.Close())
+	})
+	f.connect()
+	return f
+}
+
+func (f *forwarder) connect() {
+	eventually(f.t, "the holder leads", f.holder.client.Attached)
+	f.link = &testLink{from: f.Client, to: f.holder.Node}
+	for s := range f.holder.leaders {
+		f.SetLeader(store.Shard(s), f.holder.leaders[s].Load().Epoch(), f.link)
+	}
+	eventually(f.t, "the forwarder has its sessions", f.Attached)
+}
+
+func (f *forwarder) breakLink() {
+	f.link.losesReplies.Store(true)
+	for s := range f.holder.leaders {
+		f.holder.leaders[s].Load().Disconnect(f.link)
+	}
+}
+
+func (f *forwarder) changeLeader() {
+	f.link.losesReplies.Store(true)
+	f.holder.stop()
+	f.holder = f.holder.restart()
+}
+
+// forEachInterruption runs a test for both ways in which sessions end. After interrupt, it must call connect.
+func forEachInterruption(t *testing.T, test func(t *testing.T, f *forwarder, interrupt func())) {
+	t.Parallel()
+	for name, interrupt := range map[string]func(*forwarder){"broken link": (*forwarder).breakLink, "new leader": (*forwarder).changeLeader} {
+		t.Run(name, func(t *testing.T) {
+			f := startForwarder(t, "jobs", "dead")
+			test(t, f, func() { interrupt(f) })
+		})
+	}
+}
+
+// counts returns a mailbox's figures once all earlier requests show in them.
+func counts(t *testing.T, m handle.Mailbox) mailbox.Counts {
+	t.Helper()
+	check(t, actors.AwaitErr(t.Context(), m.Flush))
+	return must(m.Stats(t.Context())).Counts
+}
+
+// startMove starts the move of a claimed message, and returns the way to its outcome.
+func startMove(letter mailbox.Delivery, to handle.Mailbox) <-chan error {
+	outcome := make(chan error, 1)
+	put := actors.Put{Messages: []*mailbox.Message{letter.Message}, Replaces: []mailbox.Delivery{letter}}
+	to.Put(put, func(_ []mailbox.ID, err error) { outcome <- err })
+	return outcome
+}
+
+func consume(m handle.Mailbox, prefetch int) <-chan mailbox.Delivery {
+	got := make(chan mailbox.Delivery, 100)
+	must(m.Consume(actors.Consume{Prefetch: prefetch, Ended: func(error) {}, Deliver: func(p actors.Parcel) {
+		for _, d := range p.Deliveries {
+			got <- d
+		}
+		p.Done()
+	}}))
+	return got
+}
+
+func TestAResentPurgeSparesLaterPuts(t *testing.T) {
+	forEachInterruption(t, func(t *testing.T, f *forwarder, interrupt func()) {
+		put(t, f.ByName("jobs"), "old", "older")
+		f.link.losesReplies.Store(true)
+		purged := make(chan int)
+		go func() { purged <- must(f.ByName("jobs").Purge(t.Context())) }()
+		eventually(t, "the purge has run", func() bool { return counts(t, f.holder.mailbox("jobs")).Messages() == 0 })
+		put(t, f.holder.mailbox("jobs"), "new")
+		interrupt()
+		f.connect()
+		if n := <-purged; n != 2 {
+			t.Errorf("the purge counts %d messages, want 2", n)
+		}
+		wantBodies(t, f.ByName("jobs"), "new")
+	})
+}
+
+func TestAnAckWorksThoughItsLeaseEndedWithASession(t *testing.T) {
+	forEachInterruption(t, func(t *testing.T, f *forwarder, interrupt func()) {
+		m := f.ByName("jobs")
+		put(t, m, "taken again", "done")
+		held := must(m.Take(t.Context(), actors.Take{Max: 2, Holder: 1}))
+		interrupt()
+		f.connect()
+		takeOne(t, m)
+		if err := settle(t, m, held[0], mailbox.Ack); !errors.Is(err, mailbox.ErrStale) {
+			t.Errorf("the ack of a message that another worker has now: %v", err)
+		}
+		check(t, settle(t, m, held[1], mailbox.Ack))
+		wantBodies(t, m, "taken again")
+	})
+}
+
+func TestABrokenLinkRevivesNoOtherReceipt(t *testing.T) {
+	f := startForwarder(t, "jobs")
+	m := f.ByName("jobs")
+	put(t, m, "job", "never taken")
+	nacked := takeOne(t, m)
+	check(t, settle(t, m, nacked, mailbox.Nack))
+	must(m.Take(t.Context(), actors.Take{Holder: 1}))
+	f.breakLink()
+	f.connect()
+	for _, d := range []mailbox.Delivery{nacked, contents(t, m)[1]} {
+		if settle(t, m, d, mailbox.Ack) == nil {
+			t.Errorf("the ack of %q was accepted", d.Body)
+		}
+	}
+}
+
+func TestAConsumerKeepsItsLeasesAndItsPrefetch(t *testing.T) {
+	forEachInterruption(t, func(t *testing.T, f *forwarder, interrupt func()) {
+		m := f.ByName("jobs")
+		put(t, m, numbered("", 6)...)
+		got := consume(m, 3)
+		held := []mailbox.Delivery{<-got, <-got, <-got}
+		wantNext := func(body string, deliveries int) {
+			t.Helper()
+			if d := <-got; string(d.Body) != body || d.Deliveries != deliveries {
+				t.Fatalf("got delivery %d of %q, want %d of %q", d.Deliveries, d.Body, deliveries, body)
+			}
+		}
+		interrupt()
+		takeOne(t, f.holder.mailbox("jobs")) // Another worker is quicker, and gets the first.
+		f.connect()
+		if c := counts(t, m); c.Leased != 3 || len(got) > 0 {
+			t.Fatalf("%d messages are leased, and the consumer has got %d beyond its prefetch", c.Leased, len(got))
+		}
+		if err := settle(t, m, held[0], mailbox.Ack); !errors.Is(err, mailbox.ErrStale) {
+			t.Errorf("the ack of the message that the other worker has: %v", err)
+		}
+		wantNext("3", 1)
+		check(t, settle(t, m, held[1], mailbox.Ack))
+		wantNext("4", 1)
+		check(t, settle(t, m, held[2], mailbox.Nack))
+		wantNext("2", 2)
+		if c := counts(t, m); c.Ready != 1 {
+			t.Errorf("%d messages are ready, want 1", c.Ready)
+		}
+	})
+}
+
+func TestAConsumerIsNotLeftWithWhatItSettledThroughAnotherAgent(t *testing.T) {
+	forEachInterruption(t, func(t *testing.T, f *forwarder, interrupt func()) {
+		put(t, f.ByName("jobs"), "acked", "nacked")
+		got := consume(f.ByName("jobs"), 2)
+		acked, nacked := <-got, <-got
+		f.link.losesReplies.Store(true)
+		check(t, settle(t, f.holder.mailbox("jobs"), acked, mailbox.Ack))
+		check(t, settle(t, f.holder.mailbox("jobs"), nacked, mailbox.Nack))
+		interrupt()
+		f.connect()
+		put(t, f.ByName("jobs"), "new")
+		if bodies := []string{string((<-got).Body), string((<-got).Body)}; !slices.Equal(bodies, []string{"nacked", "new"}) {
+			t.Errorf("the consumer got %q", bodies)
+		}
+	})
+}
+
+func TestMovesGoOnThoughTheirClaimsEndedWithASession(t *testing.T) {
+	forEachInterruption(t, func(t *testing.T, f *forwarder, interrupt func()) {
+		dead, jobs, bodies := f.ByName("dead"), f.ByName("jobs"), numbered("letter", 20)
+		put(t, dead, bodies...)
+		letters := must(dead.Claim(t.Context(), 1, mailbox.ID{}, len(bodies)))
+		interrupt()
+		takeOne(t, f.holder.mailbox("dead"))
+		var outcomes []<-chan error
+		for i, letter := range letters {
+			if i == len(letters)/2 { // So half are sent twice.
+				f.connect()
+			}
+			outcomes = append(outcomes, startMove(letter, jobs))
+		}
+		for i, outcome := range outcomes {
+			if err := <-outcome; (err != nil) != (i == 0) {
+				t.Errorf("move %d, where only the first message has been taken meanwhile: %v", i, err)
+			}
+		}
+		eventually(t, "all have arrived", func() bool { return t.Failed() || counts(t, jobs).Ready >= len(bodies)-1 })
+		wantBodies(t, jobs, bodies[1:]...)
+		wantBodies(t, dead, bodies[0])
+	})
+}
+
+func TestTheEndOfAnEarlierSessionFreesNoMessageThatIsMoving(t *testing.T) {
+	f := startForwarder(t, "dead", "jobs", "other")
+	setLimit := func(name string, limit int64) {
+		check(t, f.holder.mailbox(name).Configure(t.Context(), func(s *mailbox.Settings) error { s.MaxMessages = &limit; return nil }, nil))
+	}
+	for _, name := range []string{"jobs", "other"} { // A move to a full mailbox takes long.
+		put(t, f.ByName(name), "filler")
+		setLimit(name, 1)
+	}
+	dead := f.ByName("dead")
+	put(t, dead, "first", "second")
+	letters := must(dead.Claim(t.Context(), 1, mailbox.ID{}, 2))
+	first := startMove(letters[0], f.ByName("jobs"))
+	f.breakLink()
+	f.connect()
+	second := startMove(letters[1], f.ByName("other"))
+	setLimit("jobs", 2)
+	check(t, <-first)
+	if counts(t, dead).Ready > 0 {
+		t.Error("a message can be taken while it is being moved")
+	}
+	setLimit("other", 2)
+	check(t, <-second)
+}
