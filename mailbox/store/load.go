@@ -2,6 +2,8 @@ package store
 
 import (
 	"bytes"
+	"cmp"
+	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -134,5 +136,7 @@ func (r *Reader) ledger(number uint64) (ledger Ledger, runs []mailbox.Run, err e
 		}
 		return err
 	})
+	// Their keys put a time below zero last, and the puts of one instant in the order of their idempotency keys.
+	slices.SortFunc(ledger.KeyedPuts, func(a, b mailbox.KeyedPut) int { return cmp.Or(cmp.Compare(a.At, b.At), cmp.Compare(a.First, b.First)) })
 	return ledger, runs, err
 }

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -71,5 +72,23 @@ func TestAMalformedRunIsDamage(t *testing.T) {
 		if _, err := s.checkMailbox(1); !errors.Is(err, ErrDamaged) {
 			t.Errorf("%+v: %v", run, err)
 		}
+	}
+}
+
+// A put that a young shard has adopted can be from before its clock began.
+func TestKeyedPutsLoadInTheOrderInWhichTheyCame(t *testing.T) {
+	want := []mailbox.KeyedPut{
+		{Key: "reused", At: -5, First: 1, Count: 1},
+		{Key: "reused", At: 7, First: 2, Count: 1},
+		{Key: "in the same instant", At: 7, First: 3, Count: 1},
+	}
+	s := open(t, Options{FS: vfs.NewMem()})
+	b := s.NewBatch()
+	b.Apply(1, mailbox.Changes{Remembered: want})
+	must(t, s.Sync(b))
+	reader := s.NewReader()
+	defer reader.Close()
+	if ledger, _, err := reader.ledger(1); err != nil || !slices.Equal(ledger.KeyedPuts, want) {
+		t.Errorf("got %+v, %v", ledger.KeyedPuts, err)
 	}
 }
