@@ -7,10 +7,10 @@ import (
 )
 
 const (
-	// MaxIdempotencyKeys bounds the keys that one mailbox remembers. Beyond it a
+	// maxIdempotencyKeys bounds the keys that one mailbox remembers. Beyond it a
 	// put with a new key is refused, since to forget a key early could store a
 	// message twice.
-	MaxIdempotencyKeys = 1_000_000
+	maxIdempotencyKeys = 1_000_000
 	// keySweepDelay is how long an expired key may stay, so that one timer removes many.
 	keySweepDelay = time.Second
 )
@@ -83,7 +83,7 @@ func (s *Settings) idempotencyWindow() time.Duration {
 	case s.IdempotencyWindow != nil:
 		return *s.IdempotencyWindow
 	}
-	return DefaultIdempotencyWindow
+	return defaultIdempotencyWindow
 }
 
 // EarlierPut returns the put that had this idempotency key, if it is within the
@@ -104,9 +104,9 @@ func (s *State) AdmitKeyed(now Time, wall time.Time, key string, messages []*Mes
 	if key == "" || s.settings.idempotencyWindow() == 0 {
 		return s.Admit(now, wall, messages, skipDuplicates)
 	}
-	if s.KeyedPuts() >= MaxIdempotencyKeys {
+	if s.KeyedPuts() >= maxIdempotencyKeys {
 		return nil, ErrFull.With("it remembers %d idempotency keys, which is the limit; wait, or shorten idempotency_window",
-			MaxIdempotencyKeys).bounds(0, MaxIdempotencyKeys)
+			maxIdempotencyKeys).bounds(0, maxIdempotencyKeys)
 	}
 	stored, err := s.Admit(now, wall, messages, skipDuplicates)
 	if err != nil {

@@ -95,14 +95,14 @@ func TestIdempotencyKeysAreBounded(t *testing.T) {
 		t.Errorf("a key of 256 bytes: %v", err)
 	}
 	s.RestoreKeyedPut(KeyedPut{Key: "old"})
-	s.keyedPuts.byAge = slices.Repeat(s.keyedPuts.byAge, MaxIdempotencyKeys-1) // This is much quicker than a million keys.
+	s.keyedPuts.byAge = slices.Repeat(s.keyedPuts.byAge, maxIdempotencyKeys-1) // This is much quicker than a million keys.
 	s.RestoreKeyedPut(KeyedPut{Key: "last"})
 	if _, err := s.AdmitKeyed(0, time.Time{}, "new", bodies("a"), false); !errors.Is(err, ErrFull) || s.total() > 0 {
 		t.Errorf("one key too many: %v", err)
 	}
 
 	// A key is free once its window has passed, though it has not been swept yet.
-	later, last := Time(DefaultIdempotencyWindow), "last"
+	later, last := Time(defaultIdempotencyWindow), "last"
 	s.Advance(later)
 	if _, repeated := s.EarlierPut(later, last); repeated {
 		t.Error("a key outlasts its window")

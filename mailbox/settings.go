@@ -9,8 +9,8 @@ import (
 const (
 	// DefaultLease applies when neither the take nor the mailbox names a lease.
 	DefaultLease = 5 * time.Minute
-	// DefaultIdempotencyWindow applies when the mailbox names no window.
-	DefaultIdempotencyWindow = 5 * time.Minute
+	// defaultIdempotencyWindow applies when the mailbox names no window.
+	defaultIdempotencyWindow = 5 * time.Minute
 	// MaxMetadataBytes bounds Settings.Metadata.
 	MaxMetadataBytes = 64 << 10
 )

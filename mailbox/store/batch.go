@@ -91,13 +91,7 @@ func (b *Batch) DeletePosition(number uint64, stream string) {
 	_ = b.writes.Delete(append(mailboxKey(nil, number, streamKind), stream...), nil)
 }
 
-// RememberPut writes the record by which a repeat of a put is recognized.
-func (b *Batch) RememberPut(number uint64, p mailbox.KeyedPut) {
-	b.key, b.value = keyedPutKey(b.key[:0], number, p), appendKeyedPut(b.value[:0], p)
-	b.set(b.key, b.value, nil)
-}
-
-// ForgetPuts deletes all that RememberPut wrote for a mailbox.
+// ForgetPuts deletes all that a mailbox remembers of puts with idempotency keys.
 func (b *Batch) ForgetPuts(number uint64) {
 	_ = b.writes.DeleteRange(mailboxKey(nil, number, keyedPutKind), mailboxKey(nil, number, keyedPutKind+1), nil)
 }
@@ -150,7 +144,8 @@ func (b *Batch) Apply(number uint64, changes mailbox.Changes) {
 		_ = b.writes.Delete(b.key, nil)
 	}
 	for _, p := range changes.Remembered {
-		b.RememberPut(number, p)
+		b.key, b.value = keyedPutKey(b.key[:0], number, p), appendKeyedPut(b.value[:0], p)
+		b.set(b.key, b.value, nil)
 	}
 }
 
