@@ -166,6 +166,13 @@ func contentsKey(b []byte, number, seq uint64, piece int) []byte {
 
 func shardKey(b []byte, s Shard, kind byte) []byte { return append(b, shardPrefix, byte(s), kind) }
 
+func parseShardStateKey(key []byte) (s Shard, ok bool) {
+	if len(key) != 3 || key[0] != shardPrefix || key[1] >= Shards || key[2] != shardStateKind {
+		return 0, false
+	}
+	return Shard(key[1]), true
+}
+
 func logEntryKey(b []byte, s Shard, index uint64) []byte {
 	return binary.BigEndian.AppendUint64(shardKey(b, s, shardEntryKind), index)
 }
@@ -299,7 +306,7 @@ func parseMark(seq uint64, value []byte) (mailbox.Mark, error) {
 }
 
 // keyedPutKey sorts by time, so that keyed puts are written at one end of their
-// range, expire at the other, and load oldest first.
+// range, and expire at the other.
 func keyedPutKey(b []byte, number uint64, p mailbox.KeyedPut) []byte {
 	return append(appendUint(mailboxKey(b, number, keyedPutKind), uint64(p.At), timeLen), p.Key...)
 }
@@ -516,16 +523,19 @@ func (p *parser) varint() int64 {
 
 func (p *parser) time() mailbox.Time { return mailbox.Time(p.varint()) }
 
-func (p *parser) text() string {
+// field reads a length and that many bytes, which it does not copy.
+func (p *parser) field() []byte {
 	n := p.uvarint()
 	if n > uint64(len(p.rest)) {
 		p.skip(0)
-		return ""
+		return nil
 	}
-	text := string(p.rest[:n])
+	field := p.rest[:n]
 	p.rest = p.rest[n:]
-	return text
+	return field
 }
+
+func (p *parser) text() string { return string(p.field()) }
 
 func (p *parser) wallTime() time.Time {
 	t := time.Unix(p.varint(), p.varint()).UTC()

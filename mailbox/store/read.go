@@ -67,7 +67,7 @@ func (r *Reader) Rows(table Table, visit func(key string, value []byte) error) e
 // Mailboxes returns every definition, and the numbers of the mailboxes that
 // were being deleted when the agent last stopped.
 func (r *Reader) Mailboxes() (defined []Definition, orphans []uint64, err error) {
-	return r.mailboxes(0, Shard(Shards-1).End())
+	return r.mailboxes(0, Shard(Shards-1).end())
 }
 
 // LocalMailboxes is Mailboxes without the copies of replicated ones.
@@ -77,7 +77,7 @@ func (r *Reader) LocalMailboxes() (defined []Definition, orphans []uint64, err e
 
 // ShardMailboxes is Mailboxes for one shard.
 func (r *Reader) ShardMailboxes(s Shard) (defined []Definition, orphans []uint64, err error) {
-	return r.mailboxes(s.Number(), s.End())
+	return r.mailboxes(s.Number(), s.end())
 }
 
 func (r *Reader) mailboxes(next, end uint64) (defined []Definition, orphans []uint64, err error) {

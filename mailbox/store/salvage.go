@@ -50,7 +50,7 @@ func Salvage(damagedDir string, opts Options) (Salvaged, error) {
 			return err
 		}
 		s.batch = to.NewBatch()
-		for _, step := range []func() error{s.copyRecords, s.repairAgent, s.reindexContents, s.repairMailboxes} {
+		for _, step := range []func() error{s.copyRecords, s.repairAgent, s.reindexContents, s.repairMailboxes, s.repairShards} {
 			if err := step(); err != nil {
 				return err
 			}
@@ -118,9 +118,12 @@ type salvage struct {
 	to    *Store
 	batch *Batch // of to
 	// deleted has the keys that are known to be deleted, among those that might otherwise pass for lost.
+	// A flushed log adds none, because a snapshot may have written the key again.
 	deleted map[string]bool
 	// reindexed counts the messages that got a new index record, by mailbox number.
 	reindexed map[uint64]int
+	// loggedStates says for each shard whether its state came from an unflushed log, and so from after all tables.
+	loggedStates [Shards]bool
 }
 
 // apply writes the batch, without a sync, and begins another.
@@ -146,9 +149,12 @@ func (s *salvage) copyRecords() error {
 		if isRunKey(e.Key) {
 			return nil
 		}
+		if shard, isState := parseShardStateKey(e.Key); isState {
+			s.loggedStates[shard] = e.Origin == dbfile.FromLog
+		}
 		if !e.Deleted {
 			s.batch.set(e.Key, e.Value, nil)
-		} else if s.from.lostCommits || s.from.inGap(e.Key) {
+		} else if e.Origin != dbfile.FromFlushedLog && (s.from.lostCommits || s.from.merger.InGap(e.Key)) {
 			s.deleted[string(e.Key)] = true
 		}
 		return s.applyIfFull()

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -9,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/record"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/lyra-mq/lyra/mailbox/store/internal/dbfile"
@@ -26,6 +24,11 @@ type damagedStore struct {
 	lostCommits bool
 	lostPuts    map[uint64][]seqRange
 	lostAcks    map[string]bool
+	// lostUnsynced says that the logs lack a write to the copy of a shard.
+	lostUnsynced bool
+
+	// firstUnflushed is a number below which every log has been written to tables.
+	firstUnflushed uint64
 }
 
 func (d *damagedStore) note(format string, args ...any) {
@@ -41,15 +44,11 @@ func (d *damagedStore) damage() []string {
 	return lines
 }
 
-func (d *damagedStore) inGap(key []byte) bool {
-	return slices.ContainsFunc(d.merger.Gaps, func(gap dbfile.Gap) bool { return gap.Contains(key) })
-}
-
 func (d *damagedStore) overlapsGap(from, to []byte) bool {
 	return slices.ContainsFunc(d.merger.Gaps, func(gap dbfile.Gap) bool { return gap.Overlaps(dbfile.Span{From: from, To: to}) })
 }
 
-// read gives the merger the tables, and the batches that are not in them yet.
+// read gives the merger the tables, and the batches of the logs.
 func (d *damagedStore) read() error {
 	tables, err := d.listedTables()
 	if err != nil {
@@ -66,15 +65,16 @@ func (d *damagedStore) read() error {
 	if logs, _ := d.dbFiles(isLog); len(logs)+len(tables) == 0 {
 		return fmt.Errorf("%s/ has no logs and no tables, so there is nothing to salvage", dbDir)
 	}
-	flushed, sure := uint64(0), true
+	flushed, sure := batchNumbers{}, true
 	for _, table := range tables {
-		values, whole, err := d.merger.AddTable(table, []byte(commitKey))
+		last, whole, err := d.merger.AddTable(table, []byte(unsyncedKey)) // commitKey follows it
 		if err != nil {
 			return err
 		}
-		for _, value := range values {
-			commit, _ := parseCommit(value)
-			flushed = max(flushed, commit.number)
+		for _, e := range last {
+			var numbers batchNumbers
+			_ = numbers.read(e.Key, e.Value) // A malformed number reads as 0.
+			flushed = flushed.max(numbers)
 		}
 		sure = sure && whole
 	}
@@ -99,10 +99,10 @@ func (d *damagedStore) listedTables() (tables []dbfile.Table, err error) {
 	} else if !desc.Exists {
 		return nil, errors.New("none is marked as current")
 	}
-	if err := d.verifyManifest(desc.ManifestFilename); err != nil {
+	if err := d.readWholeManifest(desc.ManifestFilename); err != nil {
 		return nil, err
 	}
-	if err := d.readWholeManifest(desc.ManifestFilename); err != nil {
+	if err := d.verifyManifest(desc.ManifestFilename); err != nil {
 		return nil, err
 	}
 	opts := d.pebbleOptions()
@@ -131,138 +131,14 @@ func (d *damagedStore) listedTables() (tables []dbfile.Table, err error) {
 	return tables, nil
 }
 
-// readWholeManifest finds a bad record even where the sync marker is lost too.
-func (d *damagedStore) readWholeManifest(path string) (err error) {
+// readWholeManifest sets firstUnflushed. It finds a bad record even where the sync marker is lost too.
+func (d *damagedStore) readWholeManifest(path string) error {
 	f, err := d.opts.FS.Open(path)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, f.Close()) }()
-	for records := record.NewReader(f, 0); ; {
-		if err := skipRecord(records); errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return fmt.Errorf("%s has a bad record: %w", path, err)
-		}
+	if d.firstUnflushed, err = dbfile.FirstUnflushedLog(f); err != nil {
+		err = fmt.Errorf("%s has a bad record: %w", path, err)
 	}
-}
-
-// readLogs gives the merger the batches after the last flushed commit, and notes the commits
-// that are missing. Unless sure, a later commit than flushed may have been flushed.
-func (d *damagedStore) readLogs(flushed uint64, sure bool) error {
-	confirmed, _, _ := d.readSyncMarker(commitSlot)
-	if confirmed == 0 {
-		d.note("%s is missing or unreadable, so a loss of the very last commits would not be noticed", d.path(syncMarkerFile))
-	}
-	logs, err := d.unflushedLogs(flushed)
-	if err != nil {
-		return err
-	}
-	walk := logWalk{damagedStore: d, reached: flushed, sure: sure, lastPut: map[uint64]uint64{}, interrupted: map[uint64]bool{}}
-	for _, log := range logs {
-		for r := range log.Records(func() bool { return walk.reached < confirmed }) {
-			walk.add(r, log.Number)
-		}
-	}
-	if walk.sure && walk.reached < confirmed {
-		walk.lose(confirmed, "at the end of the log")
-	}
-	return nil
-}
-
-// unflushedLogs leaves out the logs up to the last whose commits are in tables.
-// Pebble keeps such logs for a while, and they would bring back acked messages.
-func (d *damagedStore) unflushedLogs(flushed uint64) (logs []dbfile.Log, err error) {
-	paths, err := d.dbFiles(isLog)
-	if err != nil {
-		return nil, err
-	}
-	for _, path := range paths {
-		log, err := dbfile.ReadDamagedLog(d.opts.FS, path)
-		if err != nil {
-			return nil, err
-		}
-		if offset, found := staleTail(log); found && d.format == 1 {
-			log.Data = log.Data[:offset]
-		}
-		last := uint64(0)
-		for r := range log.Records(func() bool { return false }) {
-			if !r.Unreadable {
-				last = max(last, commitOf(r.Data))
-			}
-		}
-		if logs = append(logs, log); last != 0 && last <= flushed {
-			logs = nil
-		}
-	}
-	return logs, nil
-}
-
-// logWalk follows the commits through the logs, and works out what the missing ones held.
-type logWalk struct {
-	*damagedStore
-	reached uint64 // the last commit that was read
-	sure    bool   // that every commit after reached belongs in the logs
-	// unreadable is the bytes that have been passed over since reached.
-	unreadable [][]byte
-	// lastPut is each mailbox's last sequence number. It is interrupted if commits have been lost since.
-	lastPut     map[uint64]uint64
-	interrupted map[uint64]bool
-}
-
-func (w *logWalk) add(r dbfile.Record, log uint64) {
-	if r.Unreadable {
-		w.unreadable = append(w.unreadable, r.Data)
-		return
-	}
-	if number := commitOf(r.Data); number > w.reached {
-		if w.sure && number > w.reached+1 {
-			w.lose(number-1, fmt.Sprintf("in or before log %06d", log))
-		}
-		w.reached, w.sure, w.unreadable = number, true, nil
-	}
-	for _, e := range w.merger.AddBatch(r.Data) {
-		number, seq, ok := parseIndexKey(e.Key)
-		if !ok || e.Deleted {
-			continue
-		}
-		// Within one run of the agent, a mailbox's sequence numbers have no holes.
-		if last := w.lastPut[number]; w.interrupted[number] && seq > last+1 {
-			w.lostPuts[number] = append(w.lostPuts[number], seqRange{last + 1, seq - 1})
-		}
-		w.lastPut[number], w.interrupted[number] = seq, false
-	}
-}
-
-// lose notes that the commits up to last are missing. It searches their remains for
-// the keys of messages, which serve the report only: nothing in them is copied.
-func (w *logWalk) lose(last uint64, where string) {
-	w.lostCommits = true
-	commits := fmt.Sprintf("commits %d to %d", w.reached+1, last)
-	if last == w.reached+1 {
-		commits = fmt.Sprint("commit ", last)
-	}
-	w.note("%s cannot be read, %s; the losses below are worked out from what is left, and may not be all", commits, where)
-	for number := range w.lastPut {
-		w.interrupted[number] = true
-	}
-	remains := bytes.Join(w.unreadable, nil)
-	for i := 0; i+2+messageKeyLen <= len(remains); i++ { // a write is its kind, the key's length and the key
-		kind, key := pebble.InternalKeyKind(remains[i]), remains[i+2:i+2+messageKeyLen]
-		switch number, seq, ok := parseIndexKey(key); {
-		case !ok || remains[i+1] != messageKeyLen:
-		case kind == pebble.InternalKeyKindSet && seq > w.lastPut[number]:
-			w.lostPuts[number] = append(w.lostPuts[number], seqRange{seq, seq})
-		case kind == pebble.InternalKeyKindSingleDelete:
-			w.lostAcks[string(key)] = true
-		}
-	}
-}
-
-// parseIndexKey reads the key of a message's own record.
-func parseIndexKey(key []byte) (number, seq uint64, ok bool) {
-	if len(key) != messageKeyLen || key[0] != mailboxPrefix || key[kindAt] != messageKind || key[messageKeyLen-1] != storedSuffix {
-		return 0, 0, false
-	}
-	return parseUint(key[1:kindAt]), seqOf(key), true
+	return errors.Join(err, f.Close())
 }

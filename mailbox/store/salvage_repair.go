@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -74,7 +75,8 @@ func (s *salvage) reindexContents() error {
 		number, seq := parseUint(key[1:kindAt]), parseUint(key[kindAt:firstPieceKeyLen])
 		next = contentsKey(nil, number, seq+1, 0)
 		if _, err = index.get(messageKey(nil, number, seq, storedSuffix)); errors.Is(err, mailbox.ErrNoMessage) {
-			err = s.reindex(contents, number, mailbox.Stored{Seq: seq, At: now, Due: now})
+			// It is due at 0, and not now: a replicated mailbox has a clock that is far behind the agent's.
+			err = s.reindex(contents, number, mailbox.Stored{Seq: seq, At: now})
 		}
 		if err := cmp.Or(err, s.applyIfFull()); err != nil {
 			return err
@@ -101,7 +103,7 @@ func (s *salvage) reindex(contents *Reader, number uint64, stored mailbox.Stored
 	indexKey := messageKey(nil, number, stored.Seq, storedSuffix)
 	m, err := ParseMessage(joined)
 	// A last piece that is full may have had others after it.
-	if err != nil || !whole || lastPiece == pieceBytes || !s.from.inGap(indexKey) || s.deleted[string(indexKey)] {
+	if err != nil || !whole || lastPiece == pieceBytes || !s.from.merger.InGap(indexKey) || s.deleted[string(indexKey)] {
 		for _, key := range keys {
 			_ = s.batch.writes.Delete(key, nil)
 		}
@@ -140,7 +142,7 @@ func (s *salvage) repairMailboxes() error {
 	}
 	for _, number := range slices.AppendSeq(orphans, maps.Keys(s.from.lostPuts)) {
 		key := mailboxKey(nil, number, definitionKind)
-		if _, known := names[number]; !known && !s.deleted[string(key)] && (s.from.lostCommits || s.from.inGap(key)) {
+		if _, known := names[number]; !known && !s.deleted[string(key)] && (s.from.lostCommits || s.from.merger.InGap(key)) {
 			names[number] = ""
 		}
 	}
@@ -210,6 +212,45 @@ func (s *salvage) repairMailbox(number uint64, name string) error {
 	}
 	loss.report(label)
 	return nil
+}
+
+// repairShards makes the copies of shards safe for a recovery, which is their only use after a salvage.
+func (s *salvage) repairShards() error {
+	if s.from.lostUnsynced {
+		s.lose("the copies of replicated mailboxes may lack messages, or have acked ones; recover from them only if no other copy is left")
+	}
+	reader := s.to.NewReader()
+	defer reader.Close()
+	for shard := range Shard(Shards) {
+		defined, orphans, err := reader.ShardMailboxes(shard)
+		if err != nil {
+			return err
+		}
+		lastNumber, err := reader.LastNumber(shard)
+		if err != nil {
+			return err
+		}
+		if highest := highestNumber(defined, orphans); highest > lastNumber {
+			s.batch.IssueNumber(highest)
+		}
+		// With an older state, a recovery would apply entries again. A purge would then take later
+		// messages, and a message that is written twice would outlive its SingleDelete.
+		if s.from.merger.InGap(shardKey(nil, shard, shardStateKind)) && !s.loggedStates[shard] {
+			s.batch.DeleteLogEntries(shard, 0, math.MaxUint64)
+			if len(defined) > 0 {
+				s.lose("the copy of shard %d may have lost its state, and so has given up the writes that it had not applied", shard)
+			}
+		}
+	}
+	return nil
+}
+
+// highestNumber returns the highest number of all these mailboxes, or 0.
+func highestNumber(defined []Definition, orphans []uint64) (highest uint64) {
+	for _, d := range defined {
+		highest = max(highest, d.Number)
+	}
+	return slices.Max(append(slices.Clip(orphans), highest))
 }
 
 // outboxBatch is a batch in an outbox, whose first message says how many follow it.

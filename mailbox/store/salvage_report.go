@@ -165,7 +165,7 @@ func (l *mailboxLoss) describe(r seqRange, bound string) string {
 // reportVanished tells of mailboxes that may have lain wholly within a gap.
 // known has the numbers of those that have not, in order.
 func (s *salvage) reportVanished(known []uint64, lastNumber uint64) {
-	if s.from.inGap([]byte(lastNumberKey)) {
+	if s.from.merger.InGap([]byte(lastNumberKey)) {
 		lastNumber = localNumberLimit - 1
 	}
 	firstFrom := func(key []byte) uint64 {

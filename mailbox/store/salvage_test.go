@@ -74,10 +74,7 @@ func newCrashCopy(t *testing.T) crashCopy {
 	}
 	commit(func() { ack(1, 8) })
 	commit(func() { put(3, 46, 46, 200) })
-	must(t, s.Sync(nil)) // the sync marker follows the answer
-	must(t, s.Sync(nil))
-	s.db.TestOnlyWaitForCleaning()
-	w.dir = copyOf(t, s.opts.Dir)
+	w.dir = killedCopy(t, s)
 	return w
 }
 
@@ -267,9 +264,7 @@ func TestSalvageRefusesWhatItCannotDo(t *testing.T) {
 }
 
 func TestSalvageShortensAnOutboxBatchThatLostMessages(t *testing.T) {
-	opts := Options{Dir: t.TempDir()}
-	s, err := Open(opts)
-	must(t, err)
+	s := open(t, Options{})
 	b, rng := s.NewBatch(), rand.NewChaCha8([32]byte{})
 	b.Define(Definition{Number: 1, Name: ":outbox", Settings: mailbox.Settings{Transit: true}})
 	for seq := uint64(1); seq <= 5; seq++ {
@@ -281,17 +276,14 @@ func TestSalvageShortensAnOutboxBatchThatLostMessages(t *testing.T) {
 	}
 	must(t, s.Sync(b))
 	must(t, s.db.Flush())
-	must(t, s.Close())
-	flip(t, filepath.Join(opts.Dir, dbDir, "*.sst"), func(data []byte) int { return len(data) / 2 })
+	dir := killedCopy(t, s)
+	flip(t, filepath.Join(dir, dbDir, "*.sst"), func(data []byte) int { return len(data) / 2 })
 
-	salvaged := Options{Dir: t.TempDir()}
-	result, err := Salvage(opts.Dir, salvaged)
-	must(t, err)
-	reader := open(t, salvaged).NewReader()
-	defer reader.Close()
+	reader, _ := salvaged(t, dir)
+	wantSeqs(t, reader, 1, 1, 2, 4, 5)
 	first, _, err := reader.Message(1, 1)
 	must(t, err)
-	if result.Messages != 4 || first.Transit.Following != 3 {
-		t.Errorf("%d messages, of which the first says that %d follow", result.Messages, first.Transit.Following)
+	if first.Transit.Following != 3 {
+		t.Errorf("the first message says that %d follow", first.Transit.Following)
 	}
 }

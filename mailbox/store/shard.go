@@ -7,9 +7,9 @@ import (
 	"fmt"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/batchrepr"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store/internal/dbfile"
 )
 
 // Shards is the number of Raft groups among which replicated mailboxes are
@@ -28,11 +28,11 @@ func ShardOf(number uint64) (Shard, bool) {
 }
 
 // Number is the number under which the shard keeps rows of its own. Its
-// mailboxes have those above it, and below End.
+// mailboxes have those above it, up to the next shard's.
 func (s Shard) Number() uint64 { return localNumberLimit + uint64(s)*shardNumbers }
 
-// End is the first number that is not the shard's.
-func (s Shard) End() uint64 { return s.Number() + shardNumbers }
+// end is the first number that is not the shard's.
+func (s Shard) end() uint64 { return s.Number() + shardNumbers }
 
 // keyRange is the keys from start up to, but without, end.
 type keyRange struct{ start, end []byte }
@@ -47,7 +47,7 @@ func (s Shard) records() [2]keyRange { return shardRanges[s] }
 var shardRanges = func() (ranges [Shards][2]keyRange) {
 	for s := range Shard(Shards) {
 		for i, prefix := range [...]byte{mailboxPrefix, contentsPrefix} {
-			ranges[s][i] = keyRange{numberKey(nil, prefix, s.Number()), append(numberKey(nil, prefix, s.End()-1), 0xff)}
+			ranges[s][i] = keyRange{numberKey(nil, prefix, s.Number()), append(numberKey(nil, prefix, s.end()-1), 0xff)}
 		}
 	}
 	return ranges
@@ -124,18 +124,14 @@ func (b *Batch) Encode(data []byte) []byte {
 
 // AddEncoded adds the writes of any number of batches that Encode has joined. They
 // must all be to the shard's own records. After an error the batch must be dropped.
-//
-// Each is in Pebble's form: a header, and for each write its kind, its key and, for
-// two kinds, a value. Pebble's own reader panics at malformed input, so it is not used.
 func (b *Batch) AddEncoded(s Shard, data []byte) error {
 	ranges := s.records()
 	for batches := (parser{rest: data}); len(batches.rest) > 0; {
-		writes := batches.field()
-		if len(writes) < batchrepr.HeaderLen {
-			return damaged("an entry of the log of shard %d: %v", s, errMalformed)
-		}
-		for p := (parser{rest: writes[batchrepr.HeaderLen:]}); len(p.rest) > 0; {
-			if err := b.addWrite(&p, ranges); err != nil {
+		for w, err := range dbfile.Writes(batches.field()) {
+			if err == nil {
+				err = b.addWrite(w, ranges)
+			}
+			if err != nil {
 				return damaged("an entry of the log of shard %d: %v", s, err)
 			}
 		}
@@ -143,21 +139,14 @@ func (b *Batch) AddEncoded(s Shard, data []byte) error {
 	return nil
 }
 
-// addWrite adds the first write of an encoded batch.
-func (b *Batch) addWrite(p *parser, ranges [2]keyRange) error {
-	kind := pebble.InternalKeyKind(p.rest[0])
-	p.skip(1)
-	key, value := p.field(), []byte(nil)
-	if kind == pebble.InternalKeyKindSet || kind == pebble.InternalKeyKindRangeDelete {
-		value = p.field()
-	}
+// addWrite adds a write, if it lies within one of the ranges.
+func (b *Batch) addWrite(w dbfile.Write, ranges [2]keyRange) error {
+	kind, key, value := w.Kind, w.Key, w.Value
 	within := ranges[0]
 	if !within.has(key) {
 		within = ranges[1]
 	}
 	switch {
-	case p.broken:
-		return errMalformed
 	case !within.has(key):
 		return fmt.Errorf("record %.64q is not the shard's", key)
 	case kind == pebble.InternalKeyKindSet:
@@ -171,18 +160,6 @@ func (b *Batch) addWrite(p *parser, ranges [2]keyRange) error {
 		return b.writes.DeleteRange(key, value, nil)
 	}
 	return errMalformed
-}
-
-// field reads a length and that many bytes, which it does not copy.
-func (p *parser) field() []byte {
-	n := p.uvarint()
-	if n > uint64(len(p.rest)) {
-		p.skip(0)
-		return nil
-	}
-	field := p.rest[:n]
-	p.rest = p.rest[n:]
-	return field
 }
 
 // Write makes a batch visible at once, and durable with the next commit. It is

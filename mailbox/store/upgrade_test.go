@@ -27,12 +27,12 @@ const format1Text = "lyra data format 1\n"
 type forgery struct {
 	numbered    bool   // it has the log's number
 	seq, commit uint64 // what is added to the next true ones
-	garbage     bool   // it holds no batch at all
+	garbage     string // it holds this in place of writes
 }
 
 var forgeries = map[string]forgery{
 	"a record of LevelDB's":         {},
-	"a record of a manifest":        {garbage: true},
+	"a record of a manifest":        {garbage: "\xee is no kind of key"},
 	"another log's, of this number": {numbered: true, seq: 1000},
 	"a commit out of turn":          {numbered: true, commit: 5},
 }
@@ -47,10 +47,8 @@ func format1Crash(t *testing.T, forged forgery) string {
 	log, err := readLog(vfs.Default, path)
 	must(t, err)
 	var last []byte
-	for r := range log.Records(func() bool { return false }) {
-		if !r.Unreadable {
-			last = r.Data
-		}
+	for batch := range log.Batches() {
+		last = batch
 	}
 	header, _ := batchrepr.ReadHeader(last)
 	b := open(t, Options{}).NewBatch()
@@ -58,8 +56,8 @@ func format1Crash(t *testing.T, forged forgery) string {
 	b.set([]byte(commitKey), commitRecord{number: commitOf(last) + 1 + forged.commit}.append(nil), nil)
 	batch := b.writes.Repr()
 	binary.LittleEndian.PutUint64(batch, uint64(header.SeqNum)+uint64(header.Count)+forged.seq)
-	if forged.garbage {
-		batch = append(batch[:batchrepr.HeaderLen], "\xee is no kind of key"...)
+	if forged.garbage != "" {
+		batch = append(batch[:batchrepr.HeaderLen], forged.garbage...)
 	}
 	summed := []byte{1}
 	if forged.numbered {
@@ -107,6 +105,11 @@ func TestTheForgeriesPassForRecords(t *testing.T) {
 			t.Errorf("%s did no harm: %+v, %v", name, report, err)
 		}
 	}
+}
+
+// Pebble's reader of batches panics at this.
+func TestAnOldBodyThatEndsWithinAWriteStopsNoUpgrade(t *testing.T) {
+	wantAllMessages(t, Options{Dir: format1Crash(t, forgery{numbered: true, garbage: "\x01"})})
 }
 
 func TestTheUpgradeIsLoggedOnceAndRewritesNoTable(t *testing.T) {

@@ -5,13 +5,18 @@ import (
 	"errors"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/batchrepr"
 	"github.com/cockroachdb/pebble/v2/wal"
+
+	"github.com/lyra-mq/lyra/mailbox/store/internal/dbfile"
 )
 
 // batchNumbers is a number from each of the two series of batches: the commits, and
 // those written without a sync.
 type batchNumbers struct{ commit, unsynced uint64 }
+
+func (n batchNumbers) max(other batchNumbers) batchNumbers {
+	return batchNumbers{max(n.commit, other.commit), max(n.unsynced, other.unsynced)}
+}
 
 // verifyCommits checks that a database, opened read-only, has every commit up to
 // confirmed, and no gap in either series. Its last commit alone does not show that: Pebble
@@ -77,21 +82,18 @@ func followLog(log wal.LogicalLog, reached batchNumbers) (_ batchNumbers, err er
 		case next.unsynced > reached.unsynced+1:
 			return reached, damaged("writes to the copies of replicated mailboxes are missing before log %s", log.Num)
 		}
-		reached = batchNumbers{max(reached.commit, next.commit), max(reached.unsynced, next.unsynced)}
+		reached = reached.max(next)
 	}
 }
 
 // numbersOf returns the number of a batch in its series, and 0 for the other.
 func numbersOf(batch []byte) (n batchNumbers) {
-	for writes := batchrepr.Read(batch); ; {
-		kind, key, value, ok, _ := writes.Next()
-		if !ok {
-			return n
-		}
-		if kind == pebble.InternalKeyKindSet {
-			_ = n.read(key, value) // A malformed number reads as 0, and so shows as a gap.
+	for w, err := range dbfile.Writes(batch) {
+		if err == nil && w.Kind == pebble.InternalKeyKindSet {
+			_ = n.read(w.Key, w.Value) // A malformed number reads as 0, and so shows as a gap.
 		}
 	}
+	return n
 }
 
 // commitOf returns the number of the commit that a batch is, or 0 if it has none.

@@ -71,6 +71,17 @@ func (l Log) Records(more func() bool) iter.Seq[Record] {
 	}
 }
 
+// Batches returns the batches of Records, without a search within a damaged block.
+func (l Log) Batches() iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for r := range l.Records(func() bool { return false }) {
+			if !r.Unreadable && !yield(r.Data) {
+				return
+			}
+		}
+	}
+}
+
 // endsAt reports whether the trailer of a closed log is at an offset. That is an empty
 // chunk of type 5, with no checksum and the next log's number.
 func (l Log) endsAt(offset int) bool {

@@ -1,4 +1,4 @@
-// Package dbfile reads Pebble's logs and tables directly, for the cases in which
+// Package dbfile reads Pebble's logs, tables and manifest directly, for the cases in which
 // Pebble's own reading would trust too much or give up too soon. It never writes,
 // and imports nothing of Lyra's.
 package dbfile

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"errors"
 	"iter"
-	"math"
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -13,13 +12,30 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
+// Origin is the kind of file that a write was read from.
+type Origin uint8
+
+// The origins.
+const (
+	FromTable Origin = iota
+	// FromLog is a log whose writes are in no table yet.
+	FromLog
+	// FromFlushedLog is a log that Pebble has kept after writing it to tables. The logs that
+	// followed it may be gone, and the tables no longer say what came before it and what after.
+	// So it only supplies keys that lie in a Gap and that no other file has.
+	FromFlushedLog
+)
+
 // Entry is one write to a key: a value, or a deletion.
 type Entry struct {
 	Key, Value []byte
 	Deleted    bool
+	Origin     Origin
 
 	seq  uint64
 	file uint64 // the number of the table that it is in
+	// ingested says that its table was ingested, and is therefore newer than its number says.
+	ingested bool
 }
 
 func newEntry(kind pebble.InternalKeyKind, key, value []byte, seq uint64) Entry {
@@ -28,13 +44,21 @@ func newEntry(kind pebble.InternalKeyKind, key, value []byte, seq uint64) Entry 
 }
 
 // compare orders entries by key, and those of one key from the newest to the oldest.
+// Those of flushed logs come last.
 func compare(a, b Entry) int {
-	return cmp.Or(bytes.Compare(a.Key, b.Key), cmp.Compare(b.seq, a.seq), cmp.Compare(b.file, a.file))
+	if order := bytes.Compare(a.Key, b.Key); order != 0 {
+		return order
+	}
+	if (a.Origin == FromFlushedLog) != (b.Origin == FromFlushedLog) {
+		return cmp.Compare(a.Origin, b.Origin)
+	}
+	return cmp.Or(cmp.Compare(b.seq, a.seq), cmp.Compare(b.file, a.file))
 }
 
 // deletion is a range deletion.
 type deletion struct {
 	Span
+	origin    Origin
 	seq, file uint64
 }
 
@@ -59,9 +83,9 @@ type waitingTable struct {
 	firstKey []byte
 }
 
-// AddTable adds a table, and returns the values that it has for one key near its end.
-// sure is false if damage may hide such a value.
-func (m *Merger) AddTable(table Table, key []byte) (values [][]byte, sure bool, err error) {
+// AddTable adds a table, and returns its entries from a key near its end on.
+// sure is false if damage may hide one of them.
+func (m *Merger) AddTable(table Table, from []byte) (last []Entry, sure bool, err error) {
 	t, err := openTable(m.FS, table)
 	if err != nil {
 		return nil, false, err
@@ -70,28 +94,33 @@ func (m *Merger) AddTable(table Table, key []byte) (values [][]byte, sure bool, 
 		m.Troubles = append(m.Troubles, t.Path+" "+t.trouble)
 	}
 	m.tables, m.deletions = append(m.tables, waitingTable{table, t.firstKey()}), append(m.deletions, t.deletions...)
-	values, sure = t.get(key)
-	return values, sure, t.close()
+	last, sure = t.entriesFrom(from)
+	return last, sure, t.close()
 }
 
 // AddBatch adds a record of a log, and returns its entries.
-func (m *Merger) AddBatch(batch []byte) []Entry {
+func (m *Merger) AddBatch(batch []byte, origin Origin) []Entry {
 	header, _ := batchrepr.ReadHeader(batch)
-	before := len(m.logged)
-	for writes, seq := batchrepr.Read(batch), uint64(header.SeqNum); ; {
-		kind, key, value, ok, _ := writes.Next()
+	before, seq := len(m.logged), uint64(header.SeqNum)
+	for w, err := range Writes(batch) {
 		switch {
-		case !ok:
-			return m.logged[before:]
-		case kind == pebble.InternalKeyKindLogData:
+		case err != nil || w.Kind == pebble.InternalKeyKindLogData:
 			continue // it has no sequence number
-		case kind == pebble.InternalKeyKindRangeDelete:
-			m.deletions = append(m.deletions, deletion{Span{key, value}, seq, math.MaxUint64})
+		case w.Kind == pebble.InternalKeyKindRangeDelete:
+			m.deletions = append(m.deletions, deletion{Span: Span{w.Key, w.Value}, origin: origin, seq: seq})
 		default:
-			m.logged = append(m.logged, newEntry(kind, key, value, seq))
+			e := newEntry(w.Kind, w.Key, w.Value, seq)
+			e.Origin = origin
+			m.logged = append(m.logged, e)
 		}
 		seq++
 	}
+	return m.logged[before:]
+}
+
+// InGap reports whether a key lies in one of the Gaps.
+func (m *Merger) InGap(key []byte) bool {
+	return slices.ContainsFunc(m.Gaps, func(gap Gap) bool { return gap.Contains(key) })
 }
 
 // source is a table that is being read, or the logs.
@@ -150,7 +179,7 @@ func (m *Merger) Merge(visit func(Entry) error) (err error) {
 		}
 		s, e := sources[0], sources[0].head
 		sources = slices.Delete(sources, 0, 1)
-		if err = advance(s); err != nil || bytes.Equal(e.Key, lastKey) {
+		if err = advance(s); err != nil || bytes.Equal(e.Key, lastKey) || e.Origin == FromFlushedLog && !m.InGap(e.Key) {
 			continue
 		}
 		lastKey, covering = e.Key, m.covering(covering, e.Key)
@@ -169,10 +198,13 @@ func (m *Merger) covering(earlier []deletion, key []byte) []deletion {
 }
 
 // deletes reports whether a range deletion is newer than an entry. A compaction into
-// the last level sets sequence numbers to 0, so that a deletion in an obsolete table
-// would seem newer than all that came after it. In doubt, the entry is kept.
+// the last level sets sequence numbers to 0, and an ingested table has its own only in the
+// manifest. A deletion in a flushed log or an obsolete table would then seem newer than
+// all that came after it. In doubt, the entry is kept.
 func (m *Merger) deletes(d deletion, e Entry) bool {
-	if m.Unlisted && e.seq == 0 && e.file > d.file {
+	switch {
+	case e.seq != 0 || d.origin == FromLog:
+	case d.origin == FromFlushedLog, m.Unlisted && (e.ingested || e.file > d.file):
 		return false
 	}
 	return d.seq > e.seq

@@ -45,6 +45,8 @@ type tableFile struct {
 	// deletions are the table's range deletions, and trouble says what else could not be read.
 	deletions []deletion
 	trouble   string
+	// ingested says that it has a range deletion without a sequence number, as each table of a snapshot has.
+	ingested bool
 }
 
 // openTable fails only for what is not damage, such as a lack of rights.
@@ -101,7 +103,8 @@ func (t *tableFile) readIndex() (err error) {
 		span, err := deletions.First()
 		for ; span != nil; span, err = deletions.Next() {
 			keys := t.Span.intersect(Span{bytes.Clone(span.Start), bytes.Clone(span.End)})
-			t.deletions = append(t.deletions, deletion{keys, t.seq(span.LargestSeqNum()), Number(t.Path)})
+			t.deletions = append(t.deletions, deletion{Span: keys, seq: t.seq(span.LargestSeqNum()), file: Number(t.Path)})
+			t.ingested = t.ingested || span.LargestSeqNum() == 0
 		}
 		if err != nil {
 			return err
@@ -225,7 +228,7 @@ func (t *tableFile) entries(lost func(Gap)) iter.Seq[Entry] {
 			}
 			endGap(entries[0].Key)
 			for _, e := range entries {
-				if e.file = Number(t.Path); t.Span.Contains(e.Key) && !yield(e) {
+				if e.file, e.ingested = Number(t.Path), t.ingested; t.Span.Contains(e.Key) && !yield(e) {
 					return
 				}
 			}
@@ -248,9 +251,10 @@ func (t *tableFile) firstKey() []byte {
 	return t.Span.From
 }
 
-// get returns the values of a key near the table's end. sure is false if damage may hide one.
-func (t *tableFile) get(key []byte) (values [][]byte, sure bool) {
-	if !t.Span.Contains(key) {
+// entriesFrom returns the entries from a key near the table's end on. sure is false if damage may hide one.
+func (t *tableFile) entriesFrom(key []byte) (last []Entry, sure bool) {
+	wanted := t.Span.intersect(Span{key, AllKeys.To})
+	if wanted.empty() {
 		return nil, true
 	}
 	sure = t.cutShort == ""
@@ -258,13 +262,13 @@ func (t *tableFile) get(key []byte) (values [][]byte, sure bool) {
 		entries, err := t.readBlock(handle)
 		sure = sure && err == nil
 		for _, e := range entries {
-			if bytes.Equal(e.Key, key) && !e.Deleted {
-				values = append(values, e.Value)
+			if wanted.Contains(e.Key) {
+				last = append(last, e)
 			}
 		}
-		if len(entries) > 0 && bytes.Compare(entries[0].Key, key) < 0 {
+		if len(entries) > 0 && bytes.Compare(entries[0].Key, key) <= 0 {
 			break
 		}
 	}
-	return values, sure || len(values) > 0
+	return last, sure
 }
