@@ -200,7 +200,7 @@ func (k *courier) turn(o *outbox) {
 	case len(batches) == 0 && len(o.inFlight) == 0:
 		k.retire(o)
 	case len(batches) == 0:
-	case k.peer.State == membership.Unknown && k.successor(o) == nil:
+	case k.peer.State == membership.Unknown && !k.handsOver(o):
 		k.reroute(o, batches)
 	default:
 		k.offer(o, batches)

@@ -115,3 +115,22 @@ func TestResumingKeepsAnOutboxThatIsInUse(t *testing.T) {
 		t.Errorf("the outbox has a second reader: %v", err)
 	}
 }
+
+// recorder is a Destination that passes on what it is sent, and stores nothing.
+type recorder chan actors.Put
+
+func (r recorder) Put(put actors.Put, done func([]mailbox.ID, error)) {
+	r <- put
+	done(make([]mailbox.ID, len(put.Messages)), nil)
+}
+
+// Only with its position can the mailbox tell a batch that it has from before the sender's restart.
+func TestAForgottenAgentsOutboxReachesAReplicatedMailboxWithItsPositions(t *testing.T) {
+	s, jobs := offline(t), make(recorder, 1)
+	s.Find = func(string) Destination { return jobs }
+	s.Replicated = s.Find
+	s.Queue(directory.Route{Agent: "forgotten", Mailbox: "jobs"}, []*mailbox.Message{{}}, func([]mailbox.ID, bool, error) {})
+	if put := <-jobs; put.From == nil {
+		t.Errorf("the mailbox got %+v", put)
+	}
+}

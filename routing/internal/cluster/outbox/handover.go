@@ -49,6 +49,13 @@ func (k *courier) handOverIfReplicated(o *outbox) bool {
 	return true
 }
 
+// handsOver reports whether an outbox is being handed over, and has it be if its name is replicated.
+func (k *courier) handsOver(o *outbox) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.handing[o] && k.replicated(o.target) != nil || k.handOverIfReplicated(o)
+}
+
 // handOver gives a turn to each outbox that is being handed over, whatever the state of the agent.
 func (k *courier) handOver() {
 	k.mu.Lock()
