@@ -233,10 +233,3 @@ func (c *Client) Names() []string {
 	defer c.directory.mu.RUnlock()
 	return slices.Collect(maps.Keys(c.directory.byName))
 }
-
-// Counts returns the number of replicated mailboxes, and of their bindings.
-func (c *Client) Counts() (mailboxes, bindings int) {
-	c.directory.mu.RLock()
-	defer c.directory.mu.RUnlock()
-	return len(c.directory.byName), c.directory.bindings
-}

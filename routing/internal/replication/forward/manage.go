@@ -34,7 +34,7 @@ func (c *Client) declare(ctx context.Context, args *protocol.Arguments) (*Mailbo
 		if err := c.check(args.Name, *args.Settings, mailbox.Settings{}); err != nil {
 			return nil, false, err
 		}
-		if mailboxes, _ := c.Counts(); mailboxes >= c.config.Limits.Mailboxes {
+		if mailboxes := int(c.directory.count.Load()); mailboxes >= c.config.Limits.Mailboxes {
 			return nil, false, mailbox.ErrLimit.With("the cluster has %d replicated mailboxes (-max-mailboxes)", mailboxes)
 		}
 	}
