@@ -2,6 +2,7 @@ package replication
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox/store"
@@ -53,9 +54,18 @@ func (n *Node) connect(p *peer, o *outgoing, l lane) {
 	})
 }
 
+// read is conn.Read, and logs the one error that is not a link's ordinary end.
+func (n *Node) read(conn *link.Conn) (link.Kind, []byte, error) {
+	kind, payload, err := conn.Read()
+	if errors.Is(err, link.ErrTooLong) {
+		n.warnings.Warn("closed a link to another agent", "error", err)
+	}
+	return kind, payload, err
+}
+
 func (n *Node) readReplies(conn *link.Conn) {
 	for {
-		kind, payload, err := conn.Read()
+		kind, payload, err := n.read(conn)
 		if err != nil {
 			return
 		}
@@ -88,7 +98,7 @@ func (n *Node) serveLink(conn *link.Conn, from *peer, h *hello) {
 	client := &remoteClient{from.identity, conn}
 	var last *status
 	for {
-		kind, payload, err := conn.Read()
+		kind, payload, err := n.read(conn)
 		if err != nil {
 			break
 		}

@@ -6,39 +6,12 @@ package link
 
 import (
 	"bufio"
-	"bytes"
-	"encoding/binary"
-	"io"
 	"net"
 	"sync"
 	"time"
 )
 
-// Kind says what a frame holds. The numbers never change, and a frame of an unknown kind is skipped.
-type Kind byte
-
-// The kinds of frame.
 const (
-	ping Kind = iota
-	// Hello is the first frame in each direction.
-	Hello
-	// Status is an agent's view of the shards.
-	Status
-	// Raft is a message between two members of a shard.
-	Raft
-	// Request and Reply are for a shard's leader, and from it.
-	Request
-	Reply
-	// A snapshot is one SnapshotStart, any number of SnapshotRecords, and a SnapshotEnd.
-	SnapshotStart
-	SnapshotRecords
-	SnapshotEnd
-	// Outcome answers a snapshot, or a Hello that asks for something.
-	Outcome
-)
-
-const (
-	headerLen = 5
 	pingEvery = time.Second
 	// silenceLimit is how long a link may deliver nothing, pings included, before it counts as broken.
 	silenceLimit = 5 * time.Second
@@ -48,8 +21,6 @@ const (
 	stallBytes = 1 << 20
 	// bufferBytes is the size of the read buffer.
 	bufferBytes = 64 << 10
-	// trustedLen is the longest frame for which memory is taken before its bytes arrive.
-	trustedLen = 2 << 20
 )
 
 // Conn is one link. One goroutine reads it, and any may send.
@@ -106,41 +77,24 @@ func (w *watchedConn) Write(p []byte) (written int, err error) {
 	return written, err
 }
 
-// Read returns the next frame, whose payload is the caller's to keep.
-func (c *Conn) Read() (Kind, []byte, error) {
-	for {
-		var header [headerLen]byte
-		if _, err := io.ReadFull(c.reader, header[:]); err != nil {
-			return 0, nil, err
-		}
-		payload, err := c.readPayload(int64(binary.BigEndian.Uint32(header[:])))
-		if kind := Kind(header[4]); kind != ping || err != nil {
-			return kind, payload, err
-		}
-	}
-}
-
-func (c *Conn) readPayload(n int64) ([]byte, error) {
-	if n > trustedLen {
-		payload := bytes.NewBuffer(make([]byte, 0, trustedLen))
-		_, err := io.CopyN(payload, c.reader, n)
-		return payload.Bytes(), err
-	}
-	payload := make([]byte, n)
-	_, err := io.ReadFull(c.reader, payload)
-	return payload, err
-}
+// Read returns the next frame, whose payload is the caller's to keep. After an error the link must be closed.
+func (c *Conn) Read() (Kind, []byte, error) { return readFrame(c.reader) }
 
 // Queue adds a frame, whose payload fill appends. It is written after the next Flush.
+// One that the other end would refuse for its length closes the link.
 func (c *Conn) Queue(kind Kind, fill func(b []byte) []byte) {
+	if !c.queue(kind, fill) {
+		c.Close()
+	}
+}
+
+func (c *Conn) queue(kind Kind, fill func(b []byte) []byte) (ok bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.closed {
-		return
+	if !c.closed {
+		c.queued, ok = appendFrame(c.queued, kind, fill)
 	}
-	start := len(c.queued)
-	c.queued = fill(append(c.queued, 0, 0, 0, 0, byte(kind)))
-	binary.BigEndian.PutUint32(c.queued[start:], uint32(len(c.queued)-start-headerLen))
+	return ok
 }
 
 // Flush has the queued frames written, and does not wait for that.

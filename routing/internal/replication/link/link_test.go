@@ -7,6 +7,8 @@ import (
 	"net"
 	"os"
 	"runtime"
+	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -148,12 +150,41 @@ func TestAFalseLengthTakesNoMemory(t *testing.T) {
 			t.Errorf("%.20q took %d bytes, with the error %v", payload, n, err)
 		}
 	}
-	conn := New(&replay{stream: bytes.NewReader([]byte("\xff\xff\xff\xff\x03short"))})
+	conn := New(&replay{stream: bytes.NewReader([]byte("\x40\x00\x00\x00\x03short"))})
 	defer conn.Close()
 	var err error
-	if n := allocated(func() { _, _, err = conn.Read() }); err == nil || n > 4*trustedLen {
+	if n := allocated(func() { _, _, err = conn.Read() }); !errors.Is(err, io.ErrUnexpectedEOF) || n > 2*trustedLen {
 		t.Errorf("a frame took %d bytes, with the error %v", n, err)
 	}
+}
+
+// zeros is a stream without end.
+type zeros struct{}
+
+func (zeros) Read(p []byte) (int, error) {
+	clear(p)
+	return len(p), nil
+}
+
+func TestAFrameOverItsLimitIsRefusedUnread(t *testing.T) {
+	for _, header := range []string{"\x00\x10\x00\x01\x00", "\x00\x10\x00\x01\x01", "\x00\x10\x00\x01\x02", "\x40\x00\x00\x01\x03", "\xff\xff\xff\xff\x63"} {
+		conn := New(&replay{stream: io.MultiReader(strings.NewReader(header), io.LimitReader(zeros{}, 8<<20))})
+		var err error
+		if n := allocated(func() { _, _, err = conn.Read() }); !errors.Is(err, ErrTooLong) || n >= 1<<20 {
+			t.Errorf("%+q took %d bytes, with the error %v", header, n, err)
+		}
+		conn.Close()
+	}
+}
+
+func TestAFrameOverItsLimitIsNotSent(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		conn, far := pipe(t)
+		conn.Send(Status, make([]byte, maxShortLen+1))
+		if n, err := far.Read(make([]byte, 1)); n > 0 || !errors.Is(err, io.EOF) {
+			t.Errorf("got %d bytes, %v", n, err)
+		}
+	})
 }
 
 // replay is a connection that delivers a stream, and drops what it is sent.
@@ -169,30 +200,39 @@ func (*replay) SetWriteDeadline(time.Time) error { return nil }
 func (*replay) Close() error                     { return nil }
 
 func frame(kind Kind, payload string) []byte {
-	c := new(Conn)
-	c.Queue(kind, func(b []byte) []byte { return append(b, payload...) })
-	return c.queued
+	b, _ := appendFrame(nil, kind, func(b []byte) []byte { return append(b, payload...) })
+	return b
 }
 
-// FuzzRead requires that the frames that are read are in the stream, in their order, and that none panics Unmarshal.
+const sampleValue = "\x83\xa4Text\xa1a\xa4List\x91\x81\xa3Map\x81\xa1k\x01\xa6Moment\xd6\xff\x00\x00\x00\x01"
+
+// FuzzRead requires that the frames that are read are in the stream, in their order.
 func FuzzRead(f *testing.F) {
-	f.Add(append(frame(Hello, "\x83\xa4Text\xa1a\xa4List\x91\x81\xa3Map\x81\xa1k\x01\xa6Moment\xd6\xff\x00\x00\x00\x01"), frame(Raft, "")...))
-	for _, payload := range falseClaims {
-		f.Add(frame(Status, payload))
-	}
+	f.Add(slices.Concat(frame(Hello, sampleValue), frame(ping, ""), frame(Raft, "")))
 	f.Fuzz(func(t *testing.T, stream []byte) {
-		conn := New(&replay{stream: bytes.NewReader(stream)})
-		defer conn.Close()
-		for {
-			kind, payload, err := conn.Read()
+		for reader := bytes.NewReader(stream); ; {
+			kind, payload, err := readFrame(reader)
 			if err != nil {
 				return
 			}
-			_, rest, found := bytes.Cut(stream, frame(kind, string(payload)))
-			if stream = rest; !found || kind == ping {
-				t.Fatalf("the stream has no frame %d, %q", kind, payload)
+			read := stream[:len(stream)-reader.Len()]
+			if !bytes.HasSuffix(read, frame(kind, string(payload))) || kind == ping {
+				t.Fatalf("%q does not end with the frame %d, %q", read, kind, payload)
 			}
-			_ = Unmarshal(payload, new(sample))
+		}
+	})
+}
+
+// FuzzUnmarshal requires that a value holds no more than its payload can have carried.
+func FuzzUnmarshal(f *testing.F) {
+	for _, payload := range append(falseClaims, sampleValue) {
+		f.Add([]byte(payload))
+	}
+	f.Fuzz(func(t *testing.T, payload []byte) {
+		var value sample
+		_ = Unmarshal(payload, &value)
+		if held := len(value.Text) + len(value.Bytes) + len(value.List) + len(value.Map); held > len(payload) {
+			t.Errorf("%d bytes have become %d items", len(payload), held)
 		}
 	})
 }
