@@ -21,6 +21,8 @@ const (
 	campaignStep = 150 * time.Millisecond
 	// quorumTicks is how often a leader checks that a majority still answers, and steps down if not.
 	quorumTicks = 15
+	// StepDownWithin is how long a leader can go on after its majority has last answered.
+	StepDownWithin = 2 * quorumTicks * TickEvery
 )
 
 // transferContext marks the campaign of a member that its leader has asked to take over.

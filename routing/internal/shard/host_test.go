@@ -38,6 +38,8 @@ type simHolder struct {
 	founded  bool
 	// A damaged holder cannot read its log. A full one drops entries, as a real one does.
 	damaged, full bool
+	// snapshotsTake is added to the time that each of its snapshots is on its way.
+	snapshotsTake time.Duration
 
 	// replica is nil while the holder is down. Events for an earlier one are dropped.
 	replica     *Replica
@@ -304,7 +306,7 @@ func (h *simHolder) CanSendSnapshot() bool { return h.sending < 2 }
 func (h *simHolder) SendSnapshot(m *pb.Message) {
 	w, sent, arrived := h.w, h.disk().records, false
 	h.sending++
-	h.later(w.upTo(pick(w, 10*time.Millisecond, 500*time.Millisecond)), func() {
+	h.later(h.snapshotsTake+w.upTo(pick(w, 10*time.Millisecond, 500*time.Millisecond)), func() {
 		w.carry(h, m.GetTo(), func(to *simHolder) {
 			to.incoming, arrived = &sent, true
 			to.receive(m)
@@ -313,7 +315,7 @@ func (h *simHolder) SendSnapshot(m *pb.Message) {
 		})
 		h.later(10*time.Millisecond, func() {
 			h.sending--
-			h.replica.SnapshotSent(m.GetTo(), arrived)
+			h.replica.SnapshotSent(h.clock(), m.GetTo(), arrived)
 		})
 	})
 }

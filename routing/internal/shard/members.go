@@ -28,6 +28,8 @@ type Follower struct {
 	Active, CaughtUp bool
 
 	match uint64
+	// filling is set while it is being sent a snapshot.
+	filling bool
 }
 
 func (r *Replica) followers(now Time) (followers []Follower) {
@@ -35,7 +37,8 @@ func (r *Replica) followers(now Time) (followers []Follower) {
 	r.node.WithProgress(func(id uint64, _ raft.ProgressType, progress tracker.Progress) {
 		member, _ := r.log.state.Member(id)
 		heard, everHeard := r.leader.heard[id]
-		f := Follower{Member: member, Lag: applied - min(progress.Match, applied), Active: everHeard && now-heard < activeFor, match: progress.Match}
+		f := Follower{Member: member, Lag: applied - min(progress.Match, applied), Active: everHeard && now-heard < activeFor}
+		f.match, f.filling = progress.Match, progress.State == tracker.StateSnapshot
 		f.CaughtUp = f.Active && progress.State == tracker.StateReplicate && f.Lag <= caughtUpWithin && f.match >= r.log.state.Truncated.Index
 		if id != r.id {
 			followers = append(followers, f)

@@ -91,12 +91,15 @@ func (r *Replica) Synced() {
 }
 
 // SnapshotSent ends a Host.SendSnapshot.
-func (r *Replica) SnapshotSent(to uint64, arrived bool) {
-	if arrived {
-		r.node.ReportSnapshot(to, raft.SnapshotFinish)
-	} else {
+func (r *Replica) SnapshotSent(now Time, to uint64, arrived bool) {
+	if !arrived {
 		r.node.ReportSnapshot(to, raft.SnapshotFailure)
+		return
 	}
+	if r.leader != nil { // its own answer may come after the next trimming of the log
+		r.leader.heard[to] = now
+	}
+	r.node.ReportSnapshot(to, raft.SnapshotFinish)
 }
 
 // Flush turns all that has been taken in into calls of the Host.

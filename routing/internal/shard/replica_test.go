@@ -207,6 +207,23 @@ func TestTheLogStaysShortThoughAMemberTakesNothingIn(t *testing.T) {
 	}
 }
 
+// A holder answers nothing while it installs a large snapshot. If that cost it the entries since, it might never catch up.
+func TestTheLogIsKeptForASilentMemberThatGetsASnapshot(t *testing.T) {
+	script(t, func(w *world, leader, _, _ *simHolder) {
+		small, learner := 2*SizeOf(2), w.holders[3]
+		leader.replica.retention, leader.snapshotsTake = retention{busy: small, idle: small, absent: small, active: 1 << 20}, 3*activeFor
+		w.target = append(w.target, learner)
+		w.await(func() bool { return leader.sending > 0 })
+		sent := leader.disk().state.Applied
+		learner.pause(2 * activeFor)
+		w.busy = 1
+		w.await(func() bool { return leader.sending == 0 })
+		if kept := leader.disk().state; kept.Applied.Index < sent.Index+10 || kept.Truncated.Index > sent.Index {
+			t.Errorf("the snapshot ends at %v, and the log is from %v to %v", sent, kept.Truncated, kept.Applied)
+		}
+	})
+}
+
 func TestAHolderUnderANewIDNeverMakesAFourthVoter(t *testing.T) {
 	script(t, func(w *world, leader, emptied, _ *simHolder) {
 		emptied.loseDisk()

@@ -75,6 +75,8 @@ type Holder struct {
 	closed bool
 	wake   chan struct{}
 	ended  chan struct{}
+	// waiting is about the bytes of the messages among events.
+	waiting atomic.Int64
 
 	views     atomic.Pointer[[]View]
 	full      atomic.Bool

@@ -78,6 +78,28 @@ func TestADiskThatWentBackStopsEveryShard(t *testing.T) {
 	}
 }
 
+func TestABusyHolderKeepsOnlySoManyMessagesWaiting(t *testing.T) {
+	h := startFollower(t)
+	busy, resume := make(chan struct{}), make(chan struct{})
+	h.post(func() {
+		close(busy)
+		<-resume
+	})
+	receive(t, busy)
+	const size, room = 1 << 20, maxWaiting >> 20
+	large := appendAfter(shard.Position{Index: 9, Term: 2}, make([]byte, size))
+	for range 2 * room {
+		h.deliver(Generation{}, large)
+	}
+	close(resume)
+	if answers := len(h.settle()); answers == 0 || answers > room {
+		t.Errorf("%d messages have waited", answers)
+	}
+	if !h.answers(appendAfter(founded, h.setRow("row")), pb.MsgAppResp) {
+		t.Error("it takes in no more")
+	}
+}
+
 func TestAnErasedCopyVotesAsIfItHadItsLog(t *testing.T) {
 	h := startFollower(t)
 	last := shard.Position{Index: 2, Term: 2}

@@ -16,6 +16,9 @@ import (
 // maxBacklog is the bytes waiting on a link beyond which messages are dropped. Raft sends them again.
 const maxBacklog = 32 << 20
 
+// maxWaiting is the same for the messages that have arrived, and wait for the holder's goroutine.
+const maxWaiting = 64 << 20
+
 // envelope is a Raft message between agents. On the wire it is its four numbers
 // as varints, and then the message as Protocol Buffers.
 type envelope struct {
@@ -71,8 +74,13 @@ func (h *Holder) Receive(from uint64, payload []byte) (synced uint64, err error)
 	if err == nil && (e.message.GetFrom() != from || e.message.GetType() == pb.MsgSnap) {
 		err = errMalformed
 	}
-	if err == nil {
-		h.post(func() { h.copies[e.shard].receive(e) })
+	if err == nil && h.waiting.Load() < maxWaiting {
+		size := int64(len(payload) + (1+len(e.message.GetEntries()))*shard.SizeOf(0))
+		h.waiting.Add(size)
+		h.post(func() {
+			h.waiting.Add(-size)
+			h.copies[e.shard].receive(e)
+		})
 	}
 	return e.synced, err
 }

@@ -102,7 +102,7 @@ func (c *shardCopy) SendSnapshot(m *pb.Message) {
 			h.config.Log.Debug("a snapshot did not arrive, and will be sent again", "shard", c.shard, "error", err)
 		}
 		if c.replica != nil {
-			c.touch().SnapshotSent(to, err == nil)
+			c.touch().SnapshotSent(h.now, to, err == nil)
 		}
 	}
 	if !c.CanSendSnapshot() || h.config.Peers.IsFull(to) && c.isDispensable(to) {
