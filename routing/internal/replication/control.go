@@ -71,7 +71,7 @@ func (c *controller) connectAll(sv *survey) {
 		}
 		p := c.peers.get(a.Identity)
 		s := p.status.Load()
-		holds := slices.Contains(sv.plan.Holders, a.Name) || s != nil && len(s.Views) > 0
+		holds := slices.Contains(sv.plan.Holders, a.Name) || s != nil && len(s.Views) > 0 || sv.agents[0].sharesWith(a.Name)
 		if a.State == cluster.Alive || holds || s != nil {
 			c.connect(p, &p.control, controlLane)
 		}
@@ -79,6 +79,14 @@ func (c *controller) connectAll(sv *survey) {
 			c.connect(p, &p.data, dataLane)
 		}
 	}
+}
+
+// sharesWith reports whether one of an agent's copies has a member of this name. That may be one which has been
+// removed and has erased its own copy. Until the removal is applied here too, a majority may need it.
+func (s *status) sharesWith(name string) bool {
+	return slices.ContainsFunc(s.Views, func(view holder.View) bool {
+		return slices.ContainsFunc(view.Status.Members, func(m shard.Member) bool { return m.Name == name })
+	})
 }
 
 // place tells this agent's copies who their members should be, and gives up the leaderships that are better had elsewhere.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -22,7 +23,7 @@ type hello struct {
 	// At is the sender's member ID and run, and Seen the last that it saw of the receiver.
 	At, Seen mark
 	Plan     []byte
-	// Found is set on the founding lane.
+	// Found is set on the founding lane, and on the greetings that gather the founders' member IDs.
 	Found *wish `msgpack:",omitempty"`
 	// Onward is set on the relay lane, to the identity of the third agent.
 	Onward string `msgpack:",omitempty"`
@@ -101,6 +102,9 @@ func (n *Node) accept(raw net.Conn) {
 		if err != nil && !errors.Is(err, errOtherSet) {
 			return
 		}
+		if h.Found != nil && slices.Contains(h.Found.Holders, n.config.Name) && n.keepMemberID() != nil {
+			return
+		}
 		from := n.peers.get(h.Identity)
 		n.sayHello(conn, from, hello{}) // also to an agent of another set, so that it says why too
 		switch holder := n.holder.Load(); {
@@ -137,12 +141,13 @@ func (n *Node) ableAgents() (able []cluster.Agent) {
 }
 
 // greetAll exchanges hellos with the live agents, and so learns of any plan. It returns the answers.
-func (n *Node) greetAll(ctx context.Context) (answers []*hello) {
+// founding is nil unless their member IDs are for a first plan.
+func (n *Node) greetAll(ctx context.Context, founding *wish) (answers []*hello) {
 	var mu sync.Mutex
 	var greetings sync.WaitGroup
 	for _, a := range n.ableAgents() {
 		greetings.Go(func() {
-			conn, answer, err := n.dial(ctx, n.peers.get(a.Identity), hello{Lane: greetingLane})
+			conn, answer, err := n.dial(ctx, n.peers.get(a.Identity), hello{Lane: greetingLane, Found: founding})
 			if err == nil {
 				conn.Close()
 				mu.Lock()

@@ -46,6 +46,8 @@ type testAgent struct {
 	accept  func(net.Conn)
 	running bool
 	cut     bool
+	// secretive has its dials fail once it has a plan, so that no other agent hears of that.
+	secretive bool
 }
 
 func must[T any](value T, err error) T {
@@ -162,7 +164,7 @@ func (a agentNetwork) Dial(_ context.Context, identity string) (net.Conn, error)
 	a.net.mu.Lock()
 	defer a.net.mu.Unlock()
 	other := a.net.agents[identity]
-	if other == nil || other.accept == nil || other.cut || a.cut {
+	if other == nil || other.accept == nil || other.cut || a.cut || a.secretive && a.plan.Load() != nil {
 		return nil, net.ErrClosed
 	}
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))

@@ -8,6 +8,9 @@ import (
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/replication/holder"
+	"github.com/lyra-mq/lyra/routing/internal/shard"
 )
 
 // keepOnly stops all holders but one, and recovers from that one's copies, to show what they hold.
@@ -112,21 +115,38 @@ func TestAMajorityThatReturnsAfterARecoveryIsRefilled(t *testing.T) {
 	wantBodies(t, c.mailbox("jobs"), "before", "after")
 }
 
-func TestHistoryShowsWhatWasForgotten(t *testing.T) {
-	self := identity{Member: 7, Retired: []uint64{5}, Runs: []run{{Number: 3, ID: 30, Found: 10}, {Number: 4, ID: 40, Found: 20}}}
-	for seen, want := range map[mark]bool{
-		{}: false,
-		{Member: 7, Run: 3, RunID: 30, Synced: 20}:  false,
-		{Member: 7, Run: 3, RunID: 30, Synced: 21}:  true,
-		{Member: 7, Run: 4, RunID: 40, Synced: 25}:  false,
-		{Member: 7, Run: 4, RunID: 40, Synced: 26}:  true,
-		{Member: 7, Run: 4, RunID: 41}:              true,
-		{Member: 7, Run: 5, RunID: 50}:              true,
-		{Member: 8, Run: 4, RunID: 40}:              true,
-		{Member: 5, Run: 9, RunID: 90, Synced: 999}: false,
-	} {
-		if got := self.hasForgotten(seen, 25); got != want {
-			t.Errorf("%+v: got %v", seen, got)
-		}
+// A member that has been removed, and has erased its copy, is needed once more by a leader that has not heard of that.
+func TestEntriesReachAMemberThatIsNoHolderAndHasNoCopy(t *testing.T) {
+	n := newNet(t)
+	a, removed := n.startHolders("a")[0], n.start("b", t.TempDir())
+	sv := a.survey()
+	sv.agents[0].Views = []holder.View{{Status: shard.Status{State: shard.Founding([]shard.Member{a.member(), removed.member()})}}}
+	eventually(t, "there is a link for entries", func() bool {
+		(&controller{Node: a.Node}).connectAll(sv)
+		_, data := (*holderPeers)(a.Node).Links(removed.member().ID)
+		return data != nil
+	})
+}
+
+func TestARecoveryIncludesShardsWhoseLeaderHasNotSteppedDownYet(t *testing.T) {
+	agents := newNet(t).startHolders("a", "b", "c")
+	a := agents[0]
+	agents[1].setCut(true)
+	agents[2].setCut(true)
+	eventually(t, "the links are down", func() bool { return len(a.survey().agents) == 1 })
+	if result, _ := a.Recover(t.Context(), false); result.Shards != store.Shards {
+		t.Errorf("it would recover %d shards", result.Shards)
+	}
+}
+
+// Such members do not vote for the copy that has missed their removal, so only a recovery can go on from it.
+func TestMembersThatHaveErasedTheirCopiesAreNoMajority(t *testing.T) {
+	view := holder.View{Status: shard.Status{State: shard.Founding([]shard.Member{{ID: 1}, {ID: 2}, {ID: 3}})}}
+	sv := &survey{plan: new(plan), agents: []*status{{member: 1, Views: []holder.View{view}}, {member: 2}, {member: 3}}}
+	if sv.hasMajority(&view) {
+		t.Error("one copy counts as a majority")
+	}
+	if sv.agents[1].Views = []holder.View{view}; !sv.hasMajority(&view) {
+		t.Error("two copies do not count as a majority")
 	}
 }

@@ -75,7 +75,12 @@ func (id identity) asNewMember() identity {
 // hasForgotten reports whether another agent has seen this one at a point that is
 // not in its history. commits is the number of the store's last commit.
 func (id identity) hasForgotten(seen mark, commits uint64) bool {
-	if seen.Run == 0 || slices.Contains(id.Retired, seen.Member) || len(id.Runs) == 0 || seen.Run < id.Runs[0].Number {
+	switch {
+	case seen.Run == 0 || slices.Contains(id.Retired, seen.Member):
+		return false
+	case len(id.Runs) == 0: // it is back at a time before it had a plan
+		return true
+	case seen.Run < id.Runs[0].Number:
 		return false
 	}
 	i := int(min(seen.Run-id.Runs[0].Number, uint64(len(id.Runs))))
@@ -103,7 +108,7 @@ func (n *Node) loadRows() error {
 	n.self.Store(self)
 	reader := n.config.Store.NewReader()
 	defer reader.Close()
-	return reader.Rows(store.Replication, func(key string, value []byte) error {
+	err := reader.Rows(store.Replication, func(key string, value []byte) error {
 		switch agent, isMark := strings.CutPrefix(key, markRow); {
 		case isMark:
 			return json.Unmarshal(value, &n.peers.get(agent).mark)
@@ -118,6 +123,15 @@ func (n *Node) loadRows() error {
 		}
 		return nil
 	})
+	// Also without a plan: a founder saves its ID before it has one, and a salvage can lose either row.
+	if restores, planned := n.config.Store.Restores(), n.plan.Load() != nil; err == nil && self.Restores != restores {
+		if planned {
+			n.config.Log.Warn("this data directory was restored or salvaged, so its copies count as those of a new holder")
+		}
+		*self = self.asNewMember()
+		self.Restores, self.Uninformed = restores, planned
+	}
+	return err
 }
 
 func encodeRow[T identity | plan | mark](value *T) []byte {
@@ -128,17 +142,55 @@ func encodeRow[T identity | plan | mark](value *T) []byte {
 	return row
 }
 
-// save syncs this agent's identity and plan, and only then lets them be used.
+// save syncs this agent's identity and plan, and only then lets them be used. The plan is nil until there is one.
 func (n *Node) save(self identity, p *plan) error {
 	b := n.config.Store.NewBatch()
 	b.SetRow(store.Replication, identityRow, encodeRow(&self))
-	b.SetRow(store.Replication, planRow, encodeRow(p))
+	if p != nil {
+		b.SetRow(store.Replication, planRow, encodeRow(p))
+	}
 	if err := n.config.Store.Sync(b); err != nil {
 		return err
 	}
 	n.self.Store(&self)
 	n.plan.Store(p)
 	return nil
+}
+
+// keepMemberID saves this agent's member ID before a first plan names it as a founder. If
+// it restarted before it heard of the plan, the shards would wait for a member that is gone.
+func (n *Node) keepMemberID() error {
+	n.changing.Lock()
+	defer n.changing.Unlock()
+	return n.save(*n.self.Load(), n.plan.Load())
+}
+
+// rejoin gives up a member ID under which this agent has forgotten something.
+// The leaders then see a new holder of the same name, and fill it. seenAs is the ID
+// by which the other agent knew it, which differs if it has forgotten even that.
+func (n *Node) rejoin(member, seenAs uint64) {
+	n.changing.Lock()
+	defer n.changing.Unlock()
+	if n.self.Load().Member != member || n.ctx.Err() != nil {
+		return
+	}
+	n.config.Log.Warn("this data directory has gone back in time, so its copies will be made again from the other holders")
+	h := n.holder.Load() // nil if it has forgotten the plan too
+	if h != nil {
+		h.Close()
+	}
+	self := n.self.Load().asNewMember()
+	if seenAs != member {
+		self.Retired = keepLatest(self.Retired, seenAs)
+	}
+	err := n.save(self, n.plan.Load())
+	if err == nil && h != nil {
+		err = n.startHolder()
+	}
+	if err != nil {
+		n.config.Store.Fail(err)
+	}
+	n.peers.closeLinks()
 }
 
 // noteInformed clears identity.Uninformed once that is due. The sync covers the catalogs' rows too.

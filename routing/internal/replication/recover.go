@@ -3,11 +3,13 @@ package replication
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/replication/holder"
 	"github.com/lyra-mq/lyra/routing/internal/replication/leader"
+	"github.com/lyra-mq/lyra/routing/internal/shard"
 )
 
 // Recovery is the outcome of Recover.
@@ -28,6 +30,7 @@ func (n *Node) Recover(ctx context.Context, acceptLoss bool) (Recovery, error) {
 	if !n.heardFromAll(ctx) {
 		return Recovery{}, mailbox.ErrUnavailable.With("an agent that counts as alive does not answer; try again in a moment")
 	}
+	n.awaitSteppingDown(ctx)
 	sv := n.survey()
 	next, result := *sv.plan, Recovery{}
 	if next.Recoveries++; next.Recoveries > leader.MaxGeneration {
@@ -76,6 +79,17 @@ func (n *Node) heardFromAll(ctx context.Context) bool {
 	})
 }
 
+// awaitSteppingDown waits for the leaders that seem to have lost their majorities. One
+// that is still there afterwards has followers which this agent does not reach.
+func (n *Node) awaitSteppingDown(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 2*shard.StepDownWithin) // their ticks may be late
+	defer cancel()
+	n.waitUntil(ctx, func() bool {
+		sv := n.survey()
+		return !slices.ContainsFunc(sv.leaders[:], func(l leadership) bool { return l.view != nil && !sv.hasMajority(l.view) })
+	})
+}
+
 // bestCopy returns the copy of a shard whose log is the most recent, and the agent that has it.
 func (sv *survey) bestCopy(s store.Shard) (agent *status, best *holder.View) {
 	for _, a := range sv.agents {
@@ -89,14 +103,16 @@ func (sv *survey) bestCopy(s store.Shard) (agent *status, best *holder.View) {
 	return agent, best
 }
 
-// hasMajority reports whether most of the voters that a copy knows of are alive, with their memories.
+// hasMajority reports whether most of the voters that a copy knows of are alive, with copies of their own.
+// One that has been removed and has erased its copy elects nobody who has missed that.
 func (sv *survey) hasMajority(view *holder.View) bool {
 	voters, alive := 0, 0
 	for _, m := range view.Status.Members {
 		if m.Learner {
 			continue
 		}
-		if voters++; sv.agent(m.ID) != nil {
+		voters++
+		if a := sv.agent(m.ID); a != nil && a.copyOf(view.Shard) != nil {
 			alive++
 		}
 	}

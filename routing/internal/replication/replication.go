@@ -148,7 +148,7 @@ func (n *Node) Start(network Network) error {
 		}
 	}
 	n.network.HandleStreams(n.accept)
-	n.waitUntil(ctx, func() bool { return n.plan.Load() != nil || len(n.ableAgents()) == 0 || len(n.greetAll(ctx)) > 0 })
+	n.waitUntil(ctx, func() bool { return n.plan.Load() != nil || len(n.ableAgents()) == 0 || len(n.greetAll(ctx, nil)) > 0 })
 	// With no other agent alive, only a single holder has anything to wait for.
 	if p := n.plan.Load(); p != nil && (len(p.Holders) == 1 || len(n.ableAgents()) > 0) {
 		n.waitUntil(ctx, func() bool {
@@ -162,13 +162,6 @@ func (n *Node) Start(network Network) error {
 func (n *Node) begin(p *plan) error {
 	self := n.self.Load().nextRun(n.config.Store)
 	self.Uninformed = self.Uninformed || n.plan.Load() == nil
-	if self.Restores != n.config.Store.Restores() {
-		if n.plan.Load() != nil {
-			n.config.Log.Warn("this data directory was restored or salvaged, so its copies count as those of a new holder")
-			self = self.asNewMember()
-		}
-		self.Restores = n.config.Store.Restores()
-	}
 	if err := n.save(self, p); err != nil {
 		return err
 	}
@@ -192,32 +185,6 @@ func (n *Node) startHolder() error {
 		n.holder.Store(h)
 	}
 	return err
-}
-
-// rejoin gives up a member ID under which this agent has forgotten something.
-// The leaders then see a new holder of the same name, and fill it. seenAs is the ID
-// by which the other agent knew it, which differs if it has forgotten even that.
-func (n *Node) rejoin(member, seenAs uint64) {
-	n.changing.Lock()
-	defer n.changing.Unlock()
-	h := n.holder.Load()
-	if n.self.Load().Member != member || h == nil || n.ctx.Err() != nil {
-		return
-	}
-	n.config.Log.Warn("this data directory has gone back in time, so its copies will be made again from the other holders")
-	h.Close()
-	self := n.self.Load().asNewMember()
-	if seenAs != member {
-		self.Retired = keepLatest(self.Retired, seenAs)
-	}
-	err := n.save(self, n.plan.Load())
-	if err == nil {
-		err = n.startHolder()
-	}
-	if err != nil {
-		n.config.Store.Fail(err)
-	}
-	n.peers.closeLinks()
 }
 
 func (n *Node) member() shard.Member {

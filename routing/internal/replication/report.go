@@ -102,9 +102,8 @@ func (sv *survey) copiesOf(s store.Shard) (members []shard.Member, good int) {
 // agreesOn reports whether an agent has a copy with the same members as another's.
 // Until it has, it would count the wrong majority if it had to stand for election.
 func (s *status) agreesOn(other *holder.View) bool {
-	return slices.ContainsFunc(s.Views, func(own holder.View) bool {
-		return own.Shard == other.Shard && !own.Stale && slices.Equal(own.Status.Members, other.Status.Members)
-	})
+	own := s.copyOf(other.Shard)
+	return own != nil && slices.Equal(own.Status.Members, other.Status.Members)
 }
 
 // isSettled reports whether a shard's members are its target, and all of them holders.

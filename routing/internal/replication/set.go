@@ -149,7 +149,7 @@ func (n *Node) found(ctx context.Context, w wish) error {
 	n.founding.Lock()
 	defer n.founding.Unlock()
 	members := []shard.Member{n.member()}
-	for _, answer := range n.greetAll(ctx) {
+	for _, answer := range n.greetAll(ctx, &w) {
 		members = append(members, shard.Member{ID: answer.At.Member, Name: answer.Name})
 	}
 	if n.plan.Load() != nil {

@@ -42,6 +42,16 @@ type status struct {
 	data func() forward.Route
 }
 
+// copyOf returns the copy that an agent has as a member of a shard, or nil.
+func (s *status) copyOf(of store.Shard) *holder.View {
+	for i := range s.Views {
+		if view := &s.Views[i]; view.Shard == of && !view.Stale {
+			return view
+		}
+	}
+	return nil
+}
+
 func (n *Node) ownStatus() *status {
 	h := n.holder.Load()
 	now, _ := n.config.Store.Now()
