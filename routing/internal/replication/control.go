@@ -18,14 +18,18 @@ type controller struct {
 	misplacedSince     [store.Shards]time.Time
 }
 
+// run steps at the holder's ticks, because waking costs an idle agent more than all that it then does.
+// Its own timer is for when the holder is held up, since requests must time out then too.
 func (n *Node) run() {
 	c := &controller{Node: n, placer: placer{replaceAfter: n.config.ReplaceAfter}}
-	ticks := time.NewTicker(shard.TickEvery)
-	defer ticks.Stop()
+	const overdueAfter = 2 * shard.TickEvery
+	overdue := time.NewTimer(overdueAfter)
+	defer overdue.Stop()
 	for {
 		c.step()
+		overdue.Reset(overdueAfter)
 		select {
-		case <-ticks.C:
+		case <-overdue.C:
 		case <-n.wake:
 		case <-n.ctx.Done():
 			return

@@ -178,7 +178,7 @@ func (n *Node) startHolder() error {
 	p, self := n.plan.Load(), n.member()
 	h, err := holder.Start(holder.Config{
 		Store: n.config.Store, Log: n.config.Log, Self: self, Peers: (*holderPeers)(n), Counters: &n.counters,
-		Founders: p.founders, Generations: p.Generations, Lead: n.lead, Changed: n.changed,
+		Founders: p.founders, Generations: p.Generations, Lead: n.lead, Changed: n.changed, Ticked: n.poke,
 		RolledBack: func() { n.spawn(func() { n.rejoin(self.ID, self.ID) }) },
 	})
 	if err == nil {

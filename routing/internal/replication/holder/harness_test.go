@@ -66,7 +66,7 @@ func startHolder(t testing.TB, fs *vfs.MemFS, self shard.Member, founders []shar
 	h.config = Config{
 		Store: st, Log: slog.New(slog.DiscardHandler), Self: self, Peers: h, Counters: new(Counters),
 		Founders: func(s store.Shard) []shard.Member { return map[store.Shard][]shard.Member{testShard: founders}[s] },
-		Lead:     func(l *Log) { h.led <- l }, Changed: func() {}, RolledBack: func() { h.rolledBack <- struct{}{} },
+		Lead:     func(l *Log) { h.led <- l }, Changed: func() {}, Ticked: func() {}, RolledBack: func() { h.rolledBack <- struct{}{} },
 	}
 	near, far := linkPair()
 	h.near = near

@@ -50,6 +50,8 @@ type Config struct {
 	Lead func(*Log)
 	// Changed is called when a leadership begins or ends, and when the disk fills or has room again.
 	Changed func()
+	// Ticked is called every shard.TickEvery, once Views is up to date.
+	Ticked func()
 	// RolledBack says that this member has forgotten what it had confirmed. The Holder
 	// takes no further part in any shard, and must be replaced.
 	RolledBack func()
@@ -136,14 +138,18 @@ func (h *Holder) signal() {
 
 // post has a function run on the goroutine, unless the holder is closed.
 func (h *Holder) post(event func()) bool {
+	defer h.signal()
+	return h.enqueue(event)
+}
+
+// enqueue is post without waking the goroutine. The function runs before any that is posted later, and before the next tick.
+func (h *Holder) enqueue(event func()) bool {
 	h.mu.Lock()
-	closed := h.closed
-	if !closed {
+	defer h.mu.Unlock()
+	if !h.closed {
 		h.events = append(h.events, event)
 	}
-	h.mu.Unlock()
-	h.signal()
-	return !closed
+	return !h.closed
 }
 
 // call is post, and waits.
@@ -187,6 +193,9 @@ func (h *Holder) run() {
 		}
 		if ticked || h.changed {
 			h.publish()
+		}
+		if ticked {
+			h.config.Ticked()
 		}
 	}
 	h.closeCopies()

@@ -53,7 +53,7 @@ func (h *Holder) publish() {
 
 // SetTargets says for each shard who its members should be: see shard.Replica.SetTarget.
 func (h *Holder) SetTargets(targets [store.Shards][]shard.Member) {
-	h.post(func() {
+	h.enqueue(func() {
 		for s, c := range h.copies {
 			if c.replica != nil {
 				c.replica.SetTarget(targets[s])
@@ -66,7 +66,7 @@ func (h *Holder) SetTargets(targets [store.Shards][]shard.Member) {
 // them. From its leaderships come the shards' clocks, and the news that a copy here is not needed.
 func (h *Holder) Learn(views []View, theirClock mailbox.Time) {
 	now, _ := h.store.Now()
-	h.post(func() {
+	h.enqueue(func() {
 		for _, view := range views {
 			if view.Shard >= store.Shards || !view.Status.Leading || h.halted.Load() {
 				continue

@@ -131,15 +131,22 @@ func (c *Conn) Drain(bytes int) error {
 	return nil
 }
 
+// untilPing puts the pings of all links at the same moments, so that they wake an idle agent once.
+func untilPing() time.Duration {
+	now := time.Now()
+	return now.Truncate(pingEvery).Add(pingEvery).Sub(now)
+}
+
 func (c *Conn) writeLoop() {
 	defer c.Close()
-	pings := time.NewTicker(pingEvery)
+	pings := time.NewTimer(untilPing())
 	defer pings.Stop()
 	var out []byte
 	for open := true; open; {
 		select {
 		case <-c.wake:
 		case <-pings.C:
+			pings.Reset(untilPing())
 			c.Queue(ping, func(b []byte) []byte { return b })
 			out = nil // an idle link keeps no large buffer
 		}
