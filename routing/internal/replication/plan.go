@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/lyra-mq/lyra/mailbox/store"
@@ -41,6 +42,16 @@ func parsePlan(encoded []byte) (*plan, error) {
 	}
 	if len(p.Holders) == 0 {
 		return nil, errors.New("a plan has no holders")
+	}
+	names := map[string]bool{}
+	for _, m := range p.Founders {
+		if m.Learner || names[m.Name] {
+			return nil, fmt.Errorf("a plan's founder %.255q has no vote, or is named twice", m.Name)
+		}
+		names[m.Name] = true
+	}
+	if err := shard.CheckMembers(p.Founders); err != nil {
+		return nil, fmt.Errorf("a plan's founders: %w", err)
 	}
 	return p, nil
 }

@@ -89,32 +89,3 @@ func (n *Node) awaitSteppingDown(ctx context.Context) {
 		return !slices.ContainsFunc(sv.leaders[:], func(l leadership) bool { return l.view != nil && !sv.hasMajority(l.view) })
 	})
 }
-
-// bestCopy returns the copy of a shard whose log is the most recent, and the agent that has it.
-func (sv *survey) bestCopy(s store.Shard) (agent *status, best *holder.View) {
-	for _, a := range sv.agents {
-		for i, view := range a.Views {
-			if view.Shard == s && (best == nil || view.Generation > best.Generation ||
-				view.Generation == best.Generation && view.Status.Last.After(best.Status.Last)) {
-				agent, best = a, &a.Views[i]
-			}
-		}
-	}
-	return agent, best
-}
-
-// hasMajority reports whether most of the voters that a copy knows of are alive, with copies of their own.
-// One that has been removed and has erased its copy elects nobody who has missed that.
-func (sv *survey) hasMajority(view *holder.View) bool {
-	voters, alive := 0, 0
-	for _, m := range view.Status.Members {
-		if m.Learner {
-			continue
-		}
-		voters++
-		if a := sv.agent(m.ID); a != nil && a.copyOf(view.Shard) != nil {
-			alive++
-		}
-	}
-	return alive > voters/2 && sv.plan.includes(view)
-}

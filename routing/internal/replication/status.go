@@ -10,7 +10,6 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
 	"github.com/lyra-mq/lyra/routing/internal/replication/holder"
 	"github.com/lyra-mq/lyra/routing/internal/replication/link"
-	"github.com/lyra-mq/lyra/routing/internal/shard"
 )
 
 const (
@@ -99,60 +98,4 @@ func (n *Node) receiveStatus(from *peer, h *hello, payload []byte) (*status, err
 	n.holder.Load().Learn(s.Views, s.Clock)
 	n.poke()
 	return s, nil
-}
-
-// survey is what this agent knows of the live agents at one moment, itself included.
-type survey struct {
-	plan   *plan
-	agents []*status
-	// leaders has, for each shard, the latest leadership that any of them claims.
-	leaders [store.Shards]leadership
-}
-
-// leadership is zero if there is none.
-type leadership struct {
-	agent *status
-	view  *holder.View
-}
-
-func (n *Node) survey() *survey {
-	own := n.ownStatus()
-	sv := &survey{plan: own.plan, agents: []*status{own}}
-	for _, p := range n.peers.all() {
-		if s := p.live(); s != nil {
-			sv.agents = append(sv.agents, s)
-		}
-	}
-	for _, agent := range sv.agents {
-		for i := range agent.Views {
-			view := &agent.Views[i]
-			if view.Shard >= store.Shards || !view.Status.Leading || !sv.plan.includes(view) {
-				continue
-			}
-			if best := &sv.leaders[view.Shard]; best.view == nil || view.Epoch().After(best.view.Epoch()) {
-				*best = leadership{agent, view}
-			}
-		}
-	}
-	return sv
-}
-
-// agent returns the live agent that has a member ID, or nil.
-func (sv *survey) agent(member uint64) *status {
-	for _, a := range sv.agents {
-		if a.member == member {
-			return a
-		}
-	}
-	return nil
-}
-
-// named returns the live agent of a name as a member. Of two with one name, one that is among members wins.
-func (sv *survey) named(name string, members []shard.Member) (found shard.Member, alive bool) {
-	for _, a := range sv.agents {
-		if _, isMember := (shard.State{Members: members}).Member(a.member); a.name == name && (isMember || !alive) {
-			found, alive = shard.Member{ID: a.member, Name: name}, true
-		}
-	}
-	return found, alive
 }

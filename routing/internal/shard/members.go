@@ -150,14 +150,17 @@ func parseChange(e *pb.Entry) (*pb.ConfChange, error) {
 	return change, nil
 }
 
+// applyChange skips a change that would leave no voter. No leader proposes one, and the library would panic at it after every start.
 func (r *Replica) applyChange(e *pb.Entry) {
 	change, _ := parseChange(e) // this member has made it, or Receive has checked it
-	id, state := change.GetNodeId(), &r.log.state
+	id := change.GetNodeId()
 	// A copy, because the old list has been handed to the Host.
-	state.Members = slices.DeleteFunc(slices.Clone(state.Members), func(m Member) bool { return m.ID == id })
+	members := slices.DeleteFunc(slices.Clone(r.log.state.Members), func(m Member) bool { return m.ID == id })
 	if kind := change.GetType(); kind != pb.ConfChangeRemoveNode {
-		state.Members = append(state.Members, Member{ID: id, Name: string(change.GetContext()), Learner: kind == pb.ConfChangeAddLearnerNode})
+		members = append(members, Member{ID: id, Name: string(change.GetContext()), Learner: kind == pb.ConfChangeAddLearnerNode})
 	}
-	r.probing = true // for a new learner
-	r.node.ApplyConfChange(change)
+	if CheckMembers(members) == nil {
+		r.log.state.Members, r.probing = members, true // a new learner needs a probe
+		r.node.ApplyConfChange(change)
+	}
 }

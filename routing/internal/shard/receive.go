@@ -48,20 +48,22 @@ func (r *Replica) lacksConfirmed(heartbeat *pb.Message) error {
 	}
 }
 
+// maxNumber is beyond any real term or index, and far from where counting on would overflow.
+const maxNumber = 1 << 62
+
 // check refuses a message that no member can have sent. The library trusts its input, and panics at many of these.
 func (r *Replica) check(m *pb.Message) error {
 	if from := m.GetFrom(); !isMemberID(from) || from == r.id || m.GetTo() != r.id || m.GetTerm() == 0 {
 		return errors.New("a message lacks a sender or a term, or is for another member")
 	}
+	if max(m.GetTerm(), m.GetSnapshot().GetMetadata().GetIndex()) > maxNumber {
+		return errors.New("a message's term or index is out of range")
+	}
 	switch kind := m.GetType(); kind {
 	case pb.MsgApp:
 		return checkEntries(m)
 	case pb.MsgSnap:
-		state, err := StateOf(m.GetSnapshot())
-		if err == nil && !proto.Equal(pb.EnsureConfState(state.confState()), pb.EnsureConfState(m.GetSnapshot().GetMetadata().GetConfState())) {
-			err = errors.New("a snapshot has two different lists of members")
-		}
-		return err
+		return checkSnapshot(m)
 	case pb.MsgAppResp, pb.MsgHeartbeatResp:
 		return r.checkAnswer(m)
 	case pb.MsgHeartbeat, pb.MsgVote, pb.MsgVoteResp, pb.MsgPreVote, pb.MsgPreVoteResp, pb.MsgTimeoutNow:
@@ -69,6 +71,18 @@ func (r *Replica) check(m *pb.Message) error {
 	default:
 		return fmt.Errorf("members do not send %s to each other", kind)
 	}
+}
+
+func checkSnapshot(m *pb.Message) error {
+	switch state, err := StateOf(m.GetSnapshot()); {
+	case err != nil:
+		return err
+	case state.Applied.Term > m.GetTerm():
+		return errors.New("a snapshot is of a later term than its sender")
+	case !proto.Equal(pb.EnsureConfState(state.confState()), pb.EnsureConfState(m.GetSnapshot().GetMetadata().GetConfState())):
+		return errors.New("a snapshot has two different lists of members")
+	}
+	return nil
 }
 
 func checkEntries(m *pb.Message) error {

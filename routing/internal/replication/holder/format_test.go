@@ -9,6 +9,8 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/replication/link"
 	"github.com/lyra-mq/lyra/routing/internal/shard"
 )
@@ -113,20 +115,33 @@ func FuzzDecoders(f *testing.F) {
 	})
 }
 
-// FuzzSnapshot offers snapshots to a running holder, which must answer each, and go on.
-func FuzzSnapshot(f *testing.F) {
-	f.Add(snapshotStartAt(10).Envelope, append(rowRecord("a"), rowRecord("b")...))
-	f.Add(envelope{message: from2(pb.MsgSnap, 2)}.append(nil), []byte{0xff})
-	h := startFollower(f)
-	f.Fuzz(func(t *testing.T, start, records []byte) {
-		h.t = t
-		h.offerSnapshot(sendRecords(&snapshotStart{Envelope: start}, records))
-		if h.halted.Load() {
-			t.Fatal("the holder has halted")
+// FuzzSnapshotStart requires that the state of any snapshot that is accepted can be read at the next start.
+func FuzzSnapshotStart(f *testing.F) {
+	f.Add(snapshotStartAt(10).Envelope, int64(3))
+	f.Add(envelope{message: from2(pb.MsgSnap, 2)}.append(nil), int64(-1))
+	f.Fuzz(func(t *testing.T, encoded []byte, number int64) {
+		start := snapshotStart{encoded, mailbox.Time(number), mailbox.Time(number), number}
+		if _, state, err := start.parse(2, 1); err == nil {
+			if stored, ok := parseState(state.encode(encodeMembers(state.Members))); !ok || !reflect.DeepEqual(stored, state) {
+				t.Errorf("%+v becomes %+v", state, stored)
+			}
 		}
-		for len(h.sent) > 0 {
-			<-h.sent
-		}
-		h.stored()
+	})
+}
+
+// FuzzSnapshotRecords requires that the records that are accepted are the shard's own, and each above the last.
+func FuzzSnapshotRecords(f *testing.F) {
+	f.Add(append(rowRecord("a"), rowRecord("b")...))
+	f.Add([]byte{0xff})
+	f.Fuzz(func(t *testing.T, piece []byte) {
+		records, last := new(store.Store).NewSnapshot(testShard), []byte(nil) // a short one stays in memory
+		_ = splitRecords(piece[:min(len(piece), pieceBytes)], func(key, value []byte) error {
+			err := records.Add(key, value)
+			if err == nil && (bytes.Compare(key, last) <= 0 || len(key) < 2 || key[1]&^3 != 0x8c) {
+				t.Errorf("%q is accepted after %q", key, last)
+			}
+			last = key
+			return err
+		})
 	})
 }
