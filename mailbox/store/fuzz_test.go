@@ -54,6 +54,7 @@ func FuzzRecords(f *testing.F) {
 	}); err != nil {
 		f.Fatal(err)
 	}
+	f.Add(mailboxKey(nil, testShard.Number(), reservedKind), []byte{0xff})
 	f.Fuzz(func(t *testing.T, key, value []byte) {
 		if len(key) == 0 {
 			t.Skip("no key is empty")

@@ -225,9 +225,14 @@ func (r *Reader) MailboxRows(number uint64, prefix string, visit func(key string
 
 // LastNumber returns the highest mailbox number that a shard has issued.
 func (r *Reader) LastNumber(s Shard) (uint64, error) {
-	value, err := r.optional(mailboxKey(nil, s.Number(), reservedKind))
-	if err != nil || len(value) == 0 {
+	key := mailboxKey(nil, s.Number(), reservedKind)
+	value, err := r.optional(key)
+	if err != nil || value == nil {
 		return s.Number(), err
 	}
-	return parseNumber(value)
+	number, err := parseNumber(value)
+	if err != nil {
+		return 0, damaged("record %q: %v", key, err)
+	}
+	return number, nil
 }

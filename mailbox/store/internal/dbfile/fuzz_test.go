@@ -147,7 +147,10 @@ func FuzzTable(f *testing.F) {
 	for offset := 0; offset < len(s.table); offset += len(s.table) / 16 {
 		f.Add(uint16(offset), []byte{0xff})
 	}
-	f.Add(uint16(len(s.table)-50), []byte{0xff, 0xff, 0xff, 0xff, 0x7f})
+	for version := range byte(9) {
+		f.Add(uint16(len(s.table)-12), []byte{version})
+	}
+	f.Add(uint16(len(s.table)-50), bytes.Repeat([]byte{0xff}, 10)) // a length in the footer that overflows
 	f.Fuzz(func(t *testing.T, offset uint16, damage []byte) {
 		data, merger := bytes.Clone(s.table), Merger{FS: vfs.NewMem()}
 		copy(data[int(offset)%len(data):], damage)

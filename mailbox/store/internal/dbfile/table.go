@@ -84,6 +84,11 @@ func (borrowed) Close() error { return nil }
 
 // readIndex has Pebble list the data blocks and the range deletions.
 func (t *tableFile) readIndex() (err error) {
+	defer func() { // The footer has no checksum, and Pebble panics at some damage to it.
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%v", cause)
+		}
+	}()
 	ctx := context.Background()
 	source, err := sstable.NewSimpleReadable(borrowed{t.file})
 	if err != nil {
@@ -94,6 +99,9 @@ func (t *tableFile) readIndex() (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, reader.Close()) }()
+	if format, err := reader.TableFormat(); err != nil || !format.BlockColumnar() {
+		return errors.New("the footer names another format than Lyra writes")
+	}
 	deletions, err := reader.NewRawRangeDelIter(ctx, sstable.NoFragmentTransforms, sstable.NoReadEnv)
 	if err != nil {
 		return err
@@ -129,7 +137,10 @@ func (t *tableFile) findBlocks() error {
 	t.blocks = nil
 	for offset := 0; ; {
 		rest := data[offset:]
-		n := checksummedLen(rest[:max(len(rest)-checksumLen, 0)], func(n int, sum uint32) bool { return checksumIs(rest[n:], sum) })
+		n := checksummedLen(rest[:max(len(rest)-checksumLen, 0)], func(n int, sum uint32) bool {
+			how := block.CompressionIndicator(rest[n-1]) // It makes a match by chance rarer.
+			return (how == block.NoCompressionIndicator || how == block.SnappyCompressionIndicator) && checksumIs(rest[n:], sum)
+		})
 		if n == 0 {
 			t.cutShort = fmt.Sprint("cannot be read from offset ", offset)
 			return nil
