@@ -94,10 +94,12 @@ func (s *session) startCall(c *call) uint64 {
 	s.number++
 	number := s.number
 	request.Shard, request.Number, s.calls[number] = s.shard, number, c
-	if request.Op == protocol.Put {
+	switch request.Op {
+	case protocol.Put:
 		request.Put.Settled = s.remember(number)
-	} else if request.Op == protocol.Purge {
+	case protocol.Purge:
 		request.Args.Settled = s.remember(number)
+	default: // The others are safe to carry out twice.
 	}
 	s.queue(c)
 	s.sendAndUnlock()
