@@ -141,3 +141,23 @@ func checkLedger(t *testing.T, told map[string]progress, held []mailbox.Delivery
 		}
 	}
 }
+
+func TestAHolderWhoseDiskHangsHoldsNobodyUp(t *testing.T) {
+	n, supplies := newNet(t), map[string]*power{}
+	n.disks = map[string]vfs.FS{}
+	for _, name := range []string{"a", "b", "c"} {
+		supplies[name] = new(power)
+		n.disks[name] = errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(supplies[name].before))
+	}
+	agents := n.startHolders("a", "b", "c")
+	agents[0].declare("jobs", mailbox.Settings{})
+	leader, others := leaderOfJobs(t, agents)
+	m := others[0].mailbox("jobs")
+	func() {
+		supplies[leader.name].Lock()
+		defer supplies[leader.name].Unlock()
+		put(t, m, "while it hangs")
+	}()
+	leader.awaitHealthy()
+	wantBodies(t, leader.mailbox("jobs"), "while it hangs")
+}

@@ -38,8 +38,8 @@ type simHolder struct {
 	founded  bool
 	// A damaged holder cannot read its log. A full one drops entries, as a real one does.
 	damaged, full bool
-	// snapshotsTake is added to the time that each of its snapshots is on its way.
-	snapshotsTake time.Duration
+	// These are added to the time that each of its snapshots is on its way, and that each of its syncs takes.
+	snapshotsTake, syncsTake time.Duration
 
 	// replica is nil while the holder is down. Events for an earlier one are dropped.
 	replica     *Replica
@@ -240,7 +240,7 @@ func (h *simHolder) commit() {
 	if w.chance(w.slowness) {
 		took = w.upTo(pick(w, 100*time.Millisecond, time.Second))
 	}
-	h.later(took, func() {
+	h.later(h.syncsTake+took, func() {
 		if w.defect != noSync {
 			h.sync()
 		}

@@ -9,8 +9,12 @@ import (
 	pb "go.etcd.io/raft/v3/raftpb"
 )
 
-// handOverFor is how long a leader waits for its successor, before it steps down without one.
-const handOverFor = time.Second
+const (
+	// handOverFor is how long a leader waits for its successor, before it steps down without one.
+	handOverFor = time.Second
+	// heldUpFor is how long a leader's own disk may keep it from applying what the others have committed.
+	heldUpFor = 3 * time.Second
+)
 
 // Lease says until when no other member can have become leader. While it is
 // valid, a leader may answer from its memory. It is safe for concurrent use.
@@ -27,6 +31,8 @@ type leadership struct {
 	serving, ended bool
 	// stepDownAt is set once the leadership is being handed over.
 	stepDownAt Time
+	// keptUpAt is the last tick at which every committed entry was applied, or else when the leadership began.
+	keptUpAt Time
 	// last is the index of the latest entry proposed, and change that of a change of members until it is applied.
 	last, change uint64
 	// changed is the index of the last change of members that this leadership has applied.
@@ -63,7 +69,7 @@ func (r *Replica) followRole(now Time) {
 		r.restartElectionTimer(now)
 	}
 	if leads && r.leader == nil {
-		r.leader = &leadership{term: status.GetTerm(), heard: map[uint64]Time{}, advanced: map[uint64]advance{}}
+		r.leader = &leadership{term: status.GetTerm(), keptUpAt: now, heard: map[uint64]Time{}, advanced: map[uint64]advance{}}
 	}
 }
 
@@ -167,11 +173,21 @@ func (r *Replica) leaseRenewed(request []byte) {
 
 func (r *Replica) tickLeader(now Time) {
 	l := r.leader
-	if status := r.node.BasicStatus(); status.RaftState != raft.StateLeader {
+	status := r.node.BasicStatus()
+	if status.RaftState != raft.StateLeader {
 		return // Flush will end the leadership
 	}
-	if l.ended && now >= l.stepDownAt {
+	if status.GetCommit() <= r.log.state.Applied.Index {
+		l.keptUpAt = now
+	}
+	// Heartbeats do not wait for the disk, so nothing else would end the leadership of a member whose disk hangs.
+	heldUp := len(r.unsynced) > 0 && now-max(l.keptUpAt, r.appliedAt) > heldUpFor
+	switch {
+	case l.ended && now >= l.stepDownAt, heldUp && !l.ended && !l.serving:
 		r.stepDown()
+		return
+	case heldUp && l.serving:
+		r.HandOver(now, r.Successor(now, anyone))
 		return
 	}
 	r.noteAdvances(now)
@@ -215,6 +231,9 @@ func (r *Replica) Successor(now Time, suitable func(id uint64) bool) uint64 {
 	}
 	return 0
 }
+
+// anyone finds every Successor suitable.
+func anyone(uint64) bool { return true }
 
 // HandOver passes the leadership to a Successor. The successor's election does
 // not wait for the followers' promises, so the leadership ends here at once,

@@ -28,8 +28,8 @@ type Follower struct {
 	Active, CaughtUp bool
 
 	match uint64
-	// filling is set while it is being sent a snapshot.
-	filling bool
+	// filling is set while it is being sent a snapshot, and stalled once it has lacked entries and taken in none for stalledAfter.
+	filling, stalled bool
 }
 
 func (r *Replica) followers(now Time) (followers []Follower) {
@@ -39,7 +39,9 @@ func (r *Replica) followers(now Time) (followers []Follower) {
 		heard, everHeard := r.leader.heard[id]
 		f := Follower{Member: member, Lag: applied - min(progress.Match, applied), Active: everHeard && now-heard < activeFor}
 		f.match, f.filling = progress.Match, progress.State == tracker.StateSnapshot
-		f.CaughtUp = f.Active && progress.State == tracker.StateReplicate && f.Lag <= caughtUpWithin && f.match >= r.log.state.Truncated.Index
+		advanced, known := r.leader.advanced[id]
+		f.stalled = known && now-advanced.at >= stalledAfter
+		f.CaughtUp = f.Active && !f.stalled && progress.State == tracker.StateReplicate && f.Lag <= caughtUpWithin && f.match >= r.log.state.Truncated.Index
 		if id != r.id {
 			followers = append(followers, f)
 		}
@@ -112,7 +114,7 @@ func (r *Replica) shrink(now Time, followers, surplus []Follower) {
 		}
 	}
 	if _, wanted := findMember(r.target, r.id); !wanted && len(surplus) == 0 {
-		if successor := r.Successor(now, func(uint64) bool { return true }); successor != 0 {
+		if successor := r.Successor(now, anyone); successor != 0 {
 			r.HandOver(now, successor)
 		}
 	}

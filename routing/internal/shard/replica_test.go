@@ -234,6 +234,50 @@ func TestAHolderUnderANewIDNeverMakesAFourthVoter(t *testing.T) {
 	})
 }
 
+func TestALeaderWhoseDiskHangsMakesWay(t *testing.T) {
+	script(t, func(w *world, leader, _, _ *simHolder) {
+		before := w.confirmed
+		leader.syncsTake, w.busy = time.Hour, 1
+		if w.runFor(5 * time.Second); w.confirmed == before || w.leader() == leader {
+			t.Error("it still leads, or nothing more is confirmed")
+		}
+	})
+}
+
+// The other two votes elect it, though its own never reaches its disk.
+func TestASuccessorWhoseDiskHangsMakesWay(t *testing.T) {
+	script(t, func(w *world, leader, successor, _ *simHolder) {
+		successor.syncsTake = time.Hour
+		leader.replica.HandOver(leader.clock(), successor.id)
+		w.await(func() bool { return successor.replica.leader != nil })
+		if w.runFor(5 * time.Second); w.leader() == nil {
+			t.Error("nobody serves")
+		}
+	})
+}
+
+func TestAFollowerWhoseDiskHangsIsNotCaughtUp(t *testing.T) {
+	script(t, func(w *world, leader, follower, _ *simHolder) {
+		follower.syncsTake, w.busy = time.Hour, 1
+		w.runFor(stalledAfter + 2*time.Second)
+		for _, f := range leader.replica.Status(leader.clock()).Followers {
+			if f.CaughtUp != (f.ID != follower.id) {
+				t.Errorf("got %+v", f)
+			}
+		}
+	})
+}
+
+func TestALeaderStaysIfAllDisksAreSlow(t *testing.T) {
+	script(t, func(w *world, leader, follower, other *simHolder) {
+		term := leader.serving.term
+		leader.syncsTake, follower.syncsTake, other.syncsTake, w.busy = 5*time.Second, 4*time.Second, 4*time.Second, 1
+		if w.runFor(7 * time.Second); leader.serving == nil || leader.serving.term != term {
+			t.Error("the leadership has ended")
+		}
+	})
+}
+
 func TestALeadershipWithoutASuccessorEndsAtOnce(t *testing.T) {
 	script(t, func(_ *world, leader, _, _ *simHolder) {
 		leader.replica.HandOver(leader.clock(), 0)

@@ -73,7 +73,7 @@ func (r *Replica) trimLog(now Time) {
 	through := min(l.indexLeaving(keep), l.state.Applied.Index)
 	for _, f := range followers {
 		// A holder answers nothing while it installs a snapshot, and then needs every entry since.
-		limit, catchingUp := r.retention.absent, f.filling || f.Active && now-r.leader.advanced[f.ID].at < stalledAfter
+		limit, catchingUp := r.retention.absent, f.filling || f.Active && !f.stalled
 		if catchingUp {
 			limit = r.retention.active
 		}
