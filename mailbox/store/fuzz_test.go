@@ -55,6 +55,7 @@ func FuzzRecords(f *testing.F) {
 		f.Fatal(err)
 	}
 	f.Add(mailboxKey(nil, testShard.Number(), reservedKind), []byte{0xff})
+	f.Add(messageKey(nil, number, 0, markSuffix), appendMark(nil, mailbox.Mark{}))
 	f.Fuzz(func(t *testing.T, key, value []byte) {
 		if len(key) == 0 {
 			t.Skip("no key is empty")

@@ -84,7 +84,7 @@ func (r *Reader) messages(within keyRange, visit func(mailbox.Stored, *mailbox.M
 	)
 	err := r.scanRange(within, func(key, value []byte) (err error) {
 		switch {
-		case len(key) != messageKeyLen:
+		case len(key) != messageKeyLen || seqOf(key) == 0 || key[messageKeyLen-1] > markSuffix:
 			err = errMalformed
 		case key[messageKeyLen-1] == storedSuffix:
 			if last.Seq != 0 {
