@@ -14,6 +14,7 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/bindings"
 	"github.com/lyra-mq/lyra/routing/internal/handle"
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
+	"github.com/lyra-mq/lyra/routing/internal/replication/leader"
 	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
@@ -222,15 +223,20 @@ func TestALocalMailboxIsConverted(t *testing.T) {
 	leased := takeOne(t, local)
 	put(t, local, bodies...)
 
-	converted := make(chan error)
+	converted, began := make(chan error), time.Now()
 	go func() { converted <- a.Convert(t.Context(), "jobs", mailbox.Settings{}) }()
 	m := agents[1].mailbox("jobs")
 	put(t, m, "new")
+	waited := time.Since(began)
 	check(t, <-converted)
 	check(t, settle(t, a.finder.ByID(leased.ID), leased, mailbox.Ack))
 	eventually(t, "the local mailbox is gone", local.Gone)
 	put(t, local, "through the old handle")
-	wantBodies(t, m, append(bodies, "new", "through the old handle")...)
+	place := len(bodies)
+	if waited >= leader.GateLimit { // The machine is so slow that the put did not wait for all older messages.
+		place = min(place, max(0, slices.IndexFunc(contents(t, m), func(d mailbox.Delivery) bool { return string(d.Body) == "new" })))
+	}
+	wantBodies(t, m, append(slices.Insert(bodies, place, "new"), "through the old handle")...)
 	if found := agents[2].finder.Subscribers("news", nil); len(found) != 1 {
 		t.Errorf("the binding has %d subscribers", len(found))
 	}

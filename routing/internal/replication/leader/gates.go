@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// gateLimit is the longest that puts wait for a conversion. It is well within the time after which they would fail.
-const gateLimit = 5 * time.Second
+// GateLimit is the longest that puts wait for a conversion. It is well within the time after which they would fail.
+const GateLimit = 5 * time.Second
 
 // gates holds back the puts and purges of a mailbox that has just been converted, until the
 // messages of the local mailbox are in. That keeps the older messages in front.
@@ -30,7 +30,7 @@ func (gs *gates) shut(name, converter string) {
 		gs.byName = map[string]*gate{}
 	}
 	if gs.byName[name] == nil {
-		gs.byName[name] = &gate{converter: converter, timer: time.AfterFunc(gateLimit, func() { gs.open(name, converter) })}
+		gs.byName[name] = &gate{converter: converter, timer: time.AfterFunc(GateLimit, func() { gs.open(name, converter) })}
 	}
 }
 
