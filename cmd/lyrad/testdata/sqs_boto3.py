@@ -80,6 +80,11 @@ presigned = sqs.generate_presigned_url("send_message", {"QueueUrl": url, "Messag
 same((status(presigned), status(presigned.replace("MessageBody=a", "MessageBody=x"))), (200, 403))
 same([m["Body"] for m in sqs.receive_message(QueueUrl=url, MaxNumberOfMessages=10)["Messages"]], ["a b+c~"])
 
+# Given a Date header, botocore signs with that, and sends no X-Amz-Date.
+dated = boto3.client("sqs", endpoint_url=endpoint)
+dated.meta.events.register("before-sign", lambda request, **_: request.headers.add_header("Date", "now"))
+same(code(dated.list_queues), None)
+
 for key, secret, want in [("demo", "wrong", "SignatureDoesNotMatch"), ("nobody", "demo", "InvalidClientTokenId")]:
     stranger = boto3.client("sqs", endpoint_url=endpoint, aws_access_key_id=key, aws_secret_access_key=secret)
     same(code(stranger.list_queues), want)

@@ -48,10 +48,7 @@ func parseSignature(r *http.Request, query form) (signature, error) {
 	if authorization := header(r, "Authorization"); strings.HasPrefix(authorization, "AWS") {
 		var rest string
 		scheme, rest, _ = strings.Cut(authorization, " ")
-		sig.date = header(r, "X-Amz-Date")
-		if date, err := dateHeader(r); sig.date == "" && err == nil {
-			sig.date = date.Format(dateLayout)
-		}
+		sig.date = dateOf(r)
 		for part := range strings.SplitSeq(rest, ",") {
 			switch name, value, _ := strings.Cut(strings.TrimSpace(part), "="); name {
 			case "Credential":
@@ -83,16 +80,17 @@ func parseSignature(r *http.Request, query form) (signature, error) {
 	return sig, nil
 }
 
-// dateHeader reads the header that stands in for X-Amz-Date.
-func dateHeader(r *http.Request) (time.Time, error) {
-	text := header(r, "Date")
-	if text == "" {
-		return time.Time{}, errUnsigned
+// dateOf returns the time of a request that is signed in its headers, as X-Amz-Date writes it. Date stands in for that header.
+func dateOf(r *http.Request) string {
+	if date := header(r, "X-Amz-Date"); date != "" {
+		return date
 	}
-	if date, err := time.Parse(dateLayout, text); err == nil {
-		return date, nil
+	for _, layout := range [...]string{http.TimeFormat, time.RFC1123Z} {
+		if date, err := time.Parse(layout, header(r, "Date")); err == nil {
+			return date.UTC().Format(dateLayout)
+		}
 	}
-	return http.ParseTime(strings.Replace(text, "-0000", "GMT", 1)) // botocore writes the zone so
+	return header(r, "Date")
 }
 
 func (sig *signature) regionOrDefault() string {
@@ -135,7 +133,7 @@ func (sig *signature) open(c *web.Call, router *routing.Router, login routing.Lo
 func (sig *signature) checkTime(now time.Time) error {
 	signedAt, err := time.Parse(dateLayout, sig.date)
 	if err != nil || signedAt.Format("20060102") != sig.day {
-		return invalidSignature.with("X-Amz-Date must be like %s and on the credential's day, not %.64q", dateLayout, sig.date)
+		return invalidSignature.with("X-Amz-Date, or else Date, must be like %s and on the credential's day, not %.64q", dateLayout, sig.date)
 	}
 	lasts := maxSkew
 	if expires := sig.query["X-Amz-Expires"]; sig.presigned && expires != "" {

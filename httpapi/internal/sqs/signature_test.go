@@ -2,6 +2,7 @@ package sqs_test
 
 import (
 	"cmp"
+	"crypto/hmac"
 	"crypto/sha256"
 	"fmt"
 	"net/http"
@@ -106,6 +107,42 @@ func TestSignatures(t *testing.T) {
 				t.Errorf("got %d %s", reply.Status, all)
 			}
 		})
+	}
+}
+
+// The SDK's signer always sets X-Amz-Date, so this test signs by itself.
+func TestTheDateHeaderStandsInForXAmzDate(t *testing.T) {
+	const body, basic = "Action=ListQueues", "20060102T150405Z"
+	now := time.Now().UTC()
+	old := now.Add(-16 * time.Minute)
+	for _, c := range []struct {
+		signedAt time.Time
+		header   string
+		status   int
+	}{
+		{now, now.Format(basic), 200},
+		{now, now.Format(http.TimeFormat), 200},
+		{now, now.Format("Mon, 02 Jan 2006 15:04:05") + " -0000", 200},
+		{now, now.Format(time.RFC1123Z), 200},
+		{now, now.In(time.FixedZone("", -11*60*60)).Format(time.RFC1123Z), 200},
+		{old, old.Format(http.TimeFormat), 403},
+		{old, now.Format(http.TimeFormat), 403},
+		{now, "today", 403},
+	} {
+		date := c.signedAt.Format(basic)
+		scope := date[:8] + "/us-east-1/sqs/aws4_request"
+		canonical := fmt.Appendf(nil, "POST\n/\n\ndate:%s\nhost:localhost\n\ndate;host\n%x", c.header, sha256.Sum256([]byte(body)))
+		sum := []byte("AWS4s")
+		for _, text := range append(strings.Split(scope, "/"), fmt.Sprintf("AWS4-HMAC-SHA256\n%s\n%s\n%x", date, scope, sha256.Sum256(canonical))) {
+			mac := hmac.New(sha256.New, sum)
+			mac.Write([]byte(text))
+			sum = mac.Sum(nil)
+		}
+		reply := serveUsers(t, access.User{Name: "ann", Password: "s"}).Do("POST", "/", body, "Host", "localhost", "Date", c.header,
+			"Authorization", fmt.Sprintf("AWS4-HMAC-SHA256 Credential=ann/%s, SignedHeaders=date;host, Signature=%x", scope, sum))
+		if reply.Status != c.status {
+			t.Errorf("signed at %s, with the Date %q: got %d %s", date, c.header, reply.Status, reply.Body)
+		}
 	}
 }
 
