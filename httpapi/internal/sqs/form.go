@@ -145,7 +145,7 @@ func (r *formReader) attributes(f form, list string) (values map[string]attribut
 		if values == nil {
 			values = map[string]attributeValue{}
 		}
-		values[name] = attributeValue{item["Value.DataType"], rawText(item["Value.StringValue"]), binary}
+		values[name] = attributeValue{item["Value.DataType"], item["Value.StringValue"], binary}
 	}
 	return values
 }

@@ -32,11 +32,12 @@ func handleChecksum(fields []byte, queue string) uint32 {
 	return crc32.ChecksumIEEE(append(fields[:handleFields:handleFields], queue...))
 }
 
-func (h handle) text(queue string) string {
+// encode returns the bytes that the handle's text spells.
+func (h handle) encode(queue string) []byte {
 	raw := append(make([]byte, 0, handleBytes), h.id[:]...)
 	raw = binary.BigEndian.AppendUint64(raw, h.token)
 	raw = binary.BigEndian.AppendUint64(raw, uint64(h.received))
-	return hex.EncodeToString(binary.BigEndian.AppendUint32(raw, handleChecksum(raw, queue)))
+	return binary.BigEndian.AppendUint32(raw, handleChecksum(raw, queue))
 }
 
 // readHandle returns the handle of an entry, which must be of this queue.

@@ -17,8 +17,8 @@ type input struct {
 
 	Attributes     map[string]string
 	AttributeNames []string
-	// Tags is also CreateQueue's "tags", since names match in any case.
-	Tags    map[string]string
+	// Tags is also CreateQueue's "tags".
+	Tags    map[string]string `json:",case:ignore"`
 	TagKeys []string
 
 	MaxNumberOfMessages         *int64
@@ -55,7 +55,7 @@ type entry struct {
 // attributeValue is a message attribute as a sender writes it.
 type attributeValue struct {
 	DataType    string
-	StringValue rawText
+	StringValue string
 	BinaryValue []byte
 }
 

@@ -2,13 +2,10 @@ package sqs
 
 import (
 	"bytes"
-	"cmp"
-	"encoding/json"
 	"errors"
-	"strconv"
-	"unicode"
-	"unicode/utf16"
-	"unicode/utf8"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 )
 
 // maxValues bounds the parameters of a request, in either form. Each takes many
@@ -17,19 +14,23 @@ const maxValues = 4096
 
 var errTooManyValues = invalidParameter.with("the request has more than %d parameters", maxValues)
 
+// jsonOptions lets bad text through to the check of its parameter, which gives SQS's own
+// error, and fails only its entry of a batch. Names must match exactly, and come once.
+var jsonOptions = json.JoinOptions(jsontext.AllowInvalidUTF8(true), json.WithUnmarshalers(json.UnmarshalFromFunc(readString)))
+
 // readJSON fills in the input from the JSON form. It ignores unknown members.
 func (in *input) readJSON(body []byte) error {
 	if len(body) > 2*maxValues && countValues(body) > maxValues {
 		return errTooManyValues
 	}
-	err := json.Unmarshal(body, in)
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return malformedInput.with("%.200s cannot be a JSON %.64s", cmp.Or(lastSegment(wrong.Field, "."), "the body"), wrong.Value)
+	err := json.Unmarshal(body, in, jsonOptions)
+	if err == nil {
+		return nil
 	}
-	if err != nil {
-		return malformedInput.with("cannot read the body as JSON: %.200s", err)
+	if wrong, ok := errors.AsType[*json.SemanticError](err); ok {
+		return malformedInput.with("the JSON value at %.300q has the wrong type, or is out of its type's range", wrong.JSONPointer)
 	}
-	return nil
+	return malformedInput.with("cannot read the body as JSON: %.200s", err)
 }
 
 // countValues returns about how many values a JSON text has, by the commas outside its strings.
@@ -48,51 +49,39 @@ func countValues(text []byte) (n int) {
 	return n
 }
 
-// rawText is a JSON string whose faults are kept. Package json would replace bad UTF-8
-// and unpaired surrogates with U+FFFD, and so store another message than was sent.
+// rawText is bytes that the JSON form writes as a string, and not in base64.
 type rawText []byte
 
-// UnmarshalJSON relies on package json to have checked the syntax.
-func (t *rawText) UnmarshalJSON(quoted []byte) error {
-	if quoted[0] != '"' {
-		return json.Unmarshal(quoted, new(string)) // nil for null, and otherwise the usual error
-	}
-	rest := quoted[1 : len(quoted)-1]
-	text := make([]byte, 0, len(rest))
-	for {
-		plain, escaped, found := bytes.Cut(rest, []byte{'\\'})
-		if text = append(text, plain...); !found {
-			break
-		}
-		text, rest = appendUnescaped(text, escaped)
-	}
-	if *t = text; cap(text) > 2*len(text) { // The mailbox's cache counts only the length.
-		*t = bytes.Clone(text)
-	}
-	return nil
+// UnmarshalJSONFrom makes a copy, which keeps neither the request nor spare capacity in memory.
+func (t *rawText) UnmarshalJSONFrom(decoder *jsontext.Decoder) error {
+	contents, err := readContents(decoder)
+	*t = bytes.Clone(contents)
+	return err
 }
 
-var shortEscapes = [256]byte{'"': '"', '\\': '\\', '/': '/', 'b': '\b', 'f': '\f', 'n': '\n', 'r': '\r', 't': '\t'}
-
-// appendUnescaped reads the escape whose backslash came just before escaped. An
-// unpaired surrogate becomes a byte that is not UTF-8.
-func appendUnescaped(text, escaped []byte) (longer, rest []byte) {
-	if escaped[0] != 'u' {
-		return append(text, shortEscapes[escaped[0]]), escaped[1:]
-	}
-	r, rest := hexRune(escaped[1:5]), escaped[5:]
-	if !utf16.IsSurrogate(r) {
-		return utf8.AppendRune(text, r), rest
-	}
-	if bytes.HasPrefix(rest, []byte(`\u`)) {
-		if r = utf16.DecodeRune(r, hexRune(rest[2:6])); r != unicode.ReplacementChar {
-			return utf8.AppendRune(text, r), rest[6:]
-		}
-	}
-	return append(text, 0xff), rest
+func readString(decoder *jsontext.Decoder, text *string) error {
+	contents, err := readContents(decoder)
+	*text = string(contents)
+	return err
 }
 
-func hexRune(digits []byte) rune {
-	n, _ := strconv.ParseUint(string(digits), 16, 16)
-	return rune(n)
+var errNotString = errors.New("it is not a string")
+
+// readContents reads a string, which stays bad if it has bad UTF-8 or an unpaired surrogate.
+// Package json would replace those with U+FFFD, and so store something else than was sent.
+func readContents(decoder *jsontext.Decoder) ([]byte, error) {
+	value, err := decoder.ReadValue()
+	switch {
+	case err != nil || value.Kind() == 'n':
+		return nil, err
+	case value.Kind() != '"':
+		return nil, errNotString
+	case bytes.IndexByte(value, '\\') < 0:
+		return value[1 : len(value)-1], nil
+	}
+	contents, err := jsontext.AppendUnquote(nil, value)
+	if err != nil {
+		contents = append(contents, 0xff)
+	}
+	return contents, nil
 }

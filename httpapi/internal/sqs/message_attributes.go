@@ -2,9 +2,7 @@ package sqs
 
 import (
 	"cmp"
-	"crypto/md5"
 	"encoding/binary"
-	"encoding/hex"
 	"encoding/json"
 	"regexp"
 	"slices"
@@ -92,7 +90,7 @@ func (v attributeValue) named(name string) attribute {
 	if a.baseType() == binaryType {
 		a.value = string(v.BinaryValue)
 	} else {
-		a.value = string(v.StringValue)
+		a.value = v.StringValue
 	}
 	return a
 }
@@ -137,10 +135,10 @@ func sortAttributes(all []attribute) {
 	slices.SortFunc(all, func(a, b attribute) int { return cmp.Compare(a.name, b.name) })
 }
 
-// md5OfAttributes returns the digest that SDKs check, or "" for no attributes. They must be sorted.
-func md5OfAttributes(all []attribute) string {
+// md5OfAttributes writes the digest that SDKs check, unless there are no attributes. They must be sorted.
+func (r *reply) md5OfAttributes(name string, all []attribute) {
 	if len(all) == 0 {
-		return ""
+		return
 	}
 	var data []byte
 	add := func(text string) { data = append(binary.BigEndian.AppendUint32(data, uint32(len(text))), text...) }
@@ -154,12 +152,7 @@ func md5OfAttributes(all []attribute) string {
 		}
 		add(a.value)
 	}
-	return md5Hex(data)
-}
-
-func md5Hex(data []byte) string {
-	sum := md5.Sum(data)
-	return hex.EncodeToString(sum[:])
+	r.md5(name, data)
 }
 
 // isAskedFor reports whether a receive's MessageAttributeNames cover a name.

@@ -83,14 +83,14 @@ func (c *call) writeMessage(q *queue, d *mailbox.Delivery, h handle) {
 		body = base64.StdEncoding.AppendEncode(nil, body)
 	}
 	c.out.text("MessageId", messageID(d).String())
-	c.out.text("ReceiptHandle", h.text(q.name))
-	c.out.text("MD5OfBody", md5Hex(body))
+	c.out.hex("ReceiptHandle", h.encode(q.name))
+	c.out.md5("MD5OfBody", body)
 	c.out.text("Body", string(body))
 	if len(c.in.AttributeNames)+len(c.in.MessageSystemAttributeNames) > 0 {
 		c.out.pairs("Attributes", "Attribute", "Name", c.systemAttributes(q, d))
 	}
 	attributes := c.askedAttributes(d, encoded)
-	c.out.optional("MD5OfMessageAttributes", md5OfAttributes(attributes))
+	c.out.md5OfAttributes("MD5OfMessageAttributes", attributes)
 	c.out.repeat("MessageAttributes", "{}", "MessageAttribute", len(attributes), func(i int) {
 		c.out.keyed("Name", attributes[i].name, func() { c.out.object(func() { c.writeAttribute(attributes[i]) }) })
 	})

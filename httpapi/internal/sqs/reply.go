@@ -1,7 +1,9 @@
 package sqs
 
 import (
+	"crypto/md5"
 	"encoding/binary"
+	"encoding/hex"
 	"maps"
 	"math/rand/v2"
 	"net/http"
@@ -117,6 +119,20 @@ func (r *reply) optional(name, value string) {
 	}
 }
 
+// hex is text for bytes in hexadecimal, without a string in between.
+func (r *reply) hex(name string, data []byte) {
+	r.open(name)
+	r.write(r.quoteMark())
+	r.body = hex.AppendEncode(r.body, data)
+	r.write(r.quoteMark())
+	r.close(name)
+}
+
+func (r *reply) md5(name string, data []byte) {
+	sum := md5.Sum(data)
+	r.hex(name, sum[:])
+}
+
 // literal writes a value that JSON does not quote.
 func (r *reply) literal(name, value string) {
 	r.open(name)
@@ -211,12 +227,19 @@ func newEscapes(e escapes) *escapes {
 	return &e
 }
 
+func (r *reply) quoteMark() string {
+	if r.json {
+		return `"`
+	}
+	return ""
+}
+
 // quote writes a string value. A character that SQS cannot carry becomes U+FFFD. A
 // message never has one here, but the text of an error or another protocol's name can.
 func (r *reply) quote(text string) {
-	table, mark := xmlEscapes, ""
+	table, mark := xmlEscapes, r.quoteMark()
 	if r.json {
-		table, mark = jsonEscapes, `"`
+		table = jsonEscapes
 	}
 	r.write(mark)
 	written := 0

@@ -13,6 +13,8 @@ import (
 type outgoing struct {
 	put                routing.Put
 	attributes, system []attribute
+	// receipt is set once the message is stored.
+	receipt routing.Receipt
 }
 
 // destination returns the queue of a send.
@@ -37,9 +39,8 @@ func sendMessage(c *call) error {
 	if err != nil {
 		return err
 	}
-	receipt, err := c.Session.Put(c.Context(), m.put)
-	if err == nil {
-		c.writeSent(&m, receipt)
+	if m.receipt, err = c.Session.Put(c.Context(), m.put); err == nil {
+		c.writeSent(&m)
 	}
 	return err
 }
@@ -49,25 +50,24 @@ func sendMessageBatch(c *call) error {
 	if err != nil {
 		return err
 	}
-	entries := c.in.Entries
-	if err := checkSendBatch(&q, entries); err != nil {
+	if err := checkSendBatch(&q, c.in.Entries); err != nil {
 		return err
 	}
-	messages, outcomes := make([]outgoing, len(entries)), make([]error, len(entries))
-	puts, places := make([]routing.Put, 0, len(entries)), make([]int, len(entries))
-	for i := range entries {
-		if messages[i], outcomes[i] = c.prepare(&q, &entries[i]); outcomes[i] == nil {
-			puts, places[i] = append(puts, messages[i].put), len(puts)
-		}
-	}
-	receipts, refusals := c.Session.PutEach(puts)
-	for i := range entries {
-		if outcomes[i] == nil {
-			outcomes[i] = refusals[places[i]]
-		}
-	}
-	c.writeOutcomes(outcomes, func(i int) { c.writeSent(&messages[i], receipts[places[i]]) })
+	runBatch(c, func(e *entry) (outgoing, error) { return c.prepare(&q, e) }, c.putEach, c.writeSent)
 	return nil
+}
+
+// putEach stores messages in their order, and returns the outcome of each.
+func (c *call) putEach(messages []outgoing) []error {
+	puts := make([]routing.Put, len(messages))
+	for i := range messages {
+		puts[i] = messages[i].put
+	}
+	receipts, outcomes := c.Session.PutEach(puts)
+	for i := range messages {
+		messages[i].receipt = receipts[i]
+	}
+	return outcomes
 }
 
 // checkSendBatch reports the faults that fail a batch whole.
@@ -184,15 +184,15 @@ func (q *queue) idempotencyKey(group, id string) string {
 func sequenceNumber(id mailbox.ID) string { return decimal(1e18 + int64(id.Seq())) }
 
 // writeSent writes the result of one send. After a repeat, the digests are still those of this request.
-func (c *call) writeSent(m *outgoing, receipt routing.Receipt) {
+func (c *call) writeSent(m *outgoing) {
 	var id mailbox.ID
-	if len(receipt.IDs) > 0 {
-		id = receipt.IDs[0]
+	if len(m.receipt.IDs) > 0 {
+		id = m.receipt.IDs[0]
 	}
 	c.out.text("MessageId", id.String())
-	c.out.text("MD5OfMessageBody", md5Hex(m.put.Messages[0].Body))
-	c.out.optional("MD5OfMessageAttributes", md5OfAttributes(m.attributes))
-	c.out.optional("MD5OfMessageSystemAttributes", md5OfAttributes(m.system))
+	c.out.md5("MD5OfMessageBody", m.put.Messages[0].Body)
+	c.out.md5OfAttributes("MD5OfMessageAttributes", m.attributes)
+	c.out.md5OfAttributes("MD5OfMessageSystemAttributes", m.system)
 	if isFIFO(m.put.Mailbox) {
 		c.out.text("SequenceNumber", sequenceNumber(id))
 	}

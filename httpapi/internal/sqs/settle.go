@@ -116,21 +116,15 @@ func (s settling) batch(c *call) error {
 	if err != nil {
 		return err
 	}
-	entries := c.in.Entries
-	if err := checkEntries(entries); err != nil {
+	if err := checkEntries(c.in.Entries); err != nil {
 		return err
 	}
-	outcomes := make([]error, len(entries))
-	all, places := make([]mailbox.Settlement, 0, len(entries)), make([]int, 0, len(entries))
-	for i := range entries {
-		how, err := s.prepare(c, &q, &entries[i])
-		if outcomes[i] = err; err == nil {
-			all, places = append(all, how), append(places, i)
+	runBatch(c, func(e *entry) (mailbox.Settlement, error) { return s.prepare(c, &q, e) }, func(all []mailbox.Settlement) []error {
+		outcomes := c.Session.SettleAll(c.Context(), all)
+		for i, err := range outcomes {
+			outcomes[i] = s.judge(c, &q, all[i].ID, err)
 		}
-	}
-	for n, err := range c.Session.SettleAll(c.Context(), all) {
-		outcomes[places[n]] = s.judge(c, &q, all[n].ID, err)
-	}
-	c.writeOutcomes(outcomes, nil)
+		return outcomes
+	}, nil)
 	return nil
 }

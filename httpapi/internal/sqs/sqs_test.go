@@ -112,33 +112,44 @@ func TestEdgesOfTheInput(t *testing.T) {
 		"TagQueue": {
 			q + `"Tags":{"` + strings.Repeat("é", 128) + `":"` + x(256) + `"}`: ok,
 			q + `"Tags":{"` + x(129) + `":""}`:                                 invalid,
+			q + `"Tags":{"k":"\ud83d"}`:                                        invalid,
+			q + `"Tags":{"k":5}`:                                               "MalformedInput",
+			q + `"Tags":[]`:                                                    "MalformedInput",
 			q + `"Tags":{"k":"` + x(257) + `"}`:                                invalid,
 			q + `"Tags":{` + repeated(200, `"%d":"`+x(256)+`"`) + `}`:          invalid,
 		},
 		"SendMessage": {
-			q + `"MessageBody":""`:                                                     missing,
-			q + `"MessageBody":"\ud83d\ude00\ufffd"`:                                   ok,
-			q + `"MessageBody":"\ud83d"`:                                               "InvalidMessageContents",
-			q + `"MessageBody":"\uffff"`:                                               "InvalidMessageContents",
-			q + "\"MessageBody\":\"\xff\"":                                             "InvalidMessageContents",
-			q + `"MessageBody":"` + x(1<<20) + `"`:                                     ok,
-			q + `"MessageBody":"` + x(1<<20+1) + `"`:                                   invalid,
-			small + `"MessageBody":"` + x(1016) + `",` + attribute("a", "String", "b"): ok,
-			small + `"MessageBody":"` + x(1017) + `",` + attribute("a", "String", "b"): invalid,
-			body + `"DelaySeconds":-1`:                                                 invalid,
-			body + `"MessageDeduplicationId":"d"`:                                      invalid,
-			body + `"MessageGroupId":""`:                                               invalid,
-			body + attribute(x(256), "String.a", "v"):                                  ok,
-			body + attribute(x(257), "String", "v"):                                    invalid,
-			body + attribute("AWS.x", "String", "v"):                                   invalid,
-			body + attribute("a..b", "String", "v"):                                    invalid,
-			body + attribute("a.", "String", "v"):                                      invalid,
-			body + attribute("a", "Strings", "v"):                                      invalid,
-			body + attribute("a", "String", ""):                                        invalid,
-			body + attribute("a", "String", `\b`):                                      invalid,
-			body + attribute("a", "Binary", "v"):                                       invalid,
-			body + attribute("a", "Number", "v"):                                       invalid,
-			body + attribute("a", "Number", "+01e5"):                                   ok,
+			q + `"MessageBody":""`:                                                            missing,
+			q + `"MessageBody":"\ud83d\ude00\ufffd"`:                                          ok,
+			q + `"MessageBody":"\ud83d"`:                                                      "InvalidMessageContents",
+			q + `"MessageBody":"\uffff"`:                                                      "InvalidMessageContents",
+			q + "\"MessageBody\":\"\xff\"":                                                    "InvalidMessageContents",
+			q + `"MessageBody":"` + x(1<<20) + `"`:                                            ok,
+			q + `"MessageBody":"` + x(1<<20+1) + `"`:                                          invalid,
+			small + `"MessageBody":"` + x(1016) + `",` + attribute("a", "String", "b"):        ok,
+			small + `"MessageBody":"` + x(1017) + `",` + attribute("a", "String", "b"):        invalid,
+			body + `"MessageBody":"y"`:                                                        "MalformedInput",
+			q + `"messagebody":"x"`:                                                           missing,
+			q + `"Message\u0042ody" : "x" , "Unknown":{"MessageBody":[5,"}"]}`:                ok,
+			body + `"delayseconds":"unknown","MessageGroupId":null`:                           ok,
+			body + `"DelaySeconds":"1"`:                                                       "MalformedInput",
+			body + `"DelaySeconds":1.5`:                                                       "MalformedInput",
+			body + `"MessageAttributes":{"a":{"DataType":"Binary","BinaryValue":"!"}}`:        "MalformedInput",
+			body + `"MessageAttributes":{"a":{"DataType":"String.\ud83d","StringValue":"v"}}`: invalid,
+			body + `"DelaySeconds":-1`:                                                        invalid,
+			body + `"MessageDeduplicationId":"d"`:                                             invalid,
+			body + `"MessageGroupId":""`:                                                      invalid,
+			body + attribute(x(256), "String.a", "v"):                                         ok,
+			body + attribute(x(257), "String", "v"):                                           invalid,
+			body + attribute("AWS.x", "String", "v"):                                          invalid,
+			body + attribute("a..b", "String", "v"):                                           invalid,
+			body + attribute("a.", "String", "v"):                                             invalid,
+			body + attribute("a", "Strings", "v"):                                             invalid,
+			body + attribute("a", "String", ""):                                               invalid,
+			body + attribute("a", "String", `\b`):                                             invalid,
+			body + attribute("a", "Binary", "v"):                                              invalid,
+			body + attribute("a", "Number", "v"):                                              invalid,
+			body + attribute("a", "Number", "+01e5"):                                          ok,
 			body + `"MessageAttributes":{` + repeated(11, `"a%d":{"DataType":"String","StringValue":"v"}`) + `}`:   invalid,
 			body + `"MessageSystemAttributes":{"SenderId":{"DataType":"String","StringValue":"v"}}`:                invalid,
 			fifo + `"MessageBody":"x","MessageDeduplicationId":"d"`:                                                missing,
@@ -149,7 +160,9 @@ func TestEdgesOfTheInput(t *testing.T) {
 			fifo + `"MessageBody":"x","MessageGroupId":"g","MessageDeduplicationId":"` + x(129) + `"`:              invalid,
 		},
 		"SendMessageBatch": {
-			q + `"Entries":[]`: "EmptyBatchRequest",
+			q + `"Entries":[]`:  "EmptyBatchRequest",
+			q + `"Entries":{}`:  "MalformedInput",
+			q + `"Entries":[5]`: "MalformedInput",
 			q + `"Entries":[` + repeated(11, `{"Id":"%d","MessageBody":"x"}`) + `]`:             "TooManyEntriesInBatchRequest",
 			q + `"Entries":[` + repeated(5000, `{"Id":"%d"}`) + `]`:                             invalid,
 			q + `"Entries":[` + repeated(2, `{"Id":"same","MessageBody":"%d"}`) + `]`:           "BatchEntryIdsNotDistinct",
@@ -177,6 +190,17 @@ func TestEdgesOfTheInput(t *testing.T) {
 				t.Errorf("%s %.200s: got %d %s %.300s, want %q", action, members, reply.Status, code, reply.Body, want)
 			}
 		}
+	}
+}
+
+func TestAnUnknownMemberDoesNotReplaceTheBody(t *testing.T) {
+	s := serve(t)
+	must(t, s, "CreateQueue", `"QueueName":"q"`)
+	must(t, s, "SendMessage", `"QueueUrl":"q","MessageBody":"sent","messageBody":"unknown"`)
+	// With no visibility timeout the message is visible again at once, but not to the same receive.
+	got := must(t, s, "ReceiveMessage", `"QueueUrl":"q","VisibilityTimeout":0,"MaxNumberOfMessages":10`)
+	if strings.Count(got, `"Body":"sent"`) != 1 {
+		t.Errorf("got %s", got)
 	}
 }
 

@@ -12,6 +12,8 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/go-json-experiment/json/jsontext"
+
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
@@ -59,16 +61,23 @@ func FuzzForm(f *testing.F) {
 
 // FuzzText holds the reading and writing of strings to the standard library's.
 func FuzzText(f *testing.F) {
-	for _, seed := range []string{`"a\"\\\/\b\f\n\r\t<&>"`, `"\u00e9\ud83d\ude00😀"`, `"\ud83d\u0041"`, `"\ude00"`, "\"\xff\"", `"\uffff]]>"`, `null`, `5`} {
+	for _, seed := range []string{`"a\"\\\/\b\f\n\r\t<&>"`, `"\u00e9\ud83d\ude00😀"`, `"\ud83d\u0041"`, `"\ude00"`, "\"\xff\"", `"\uffff]]>"`, `null`, `5`,
+		`"","Entries":[{"MessageAttributes":{"":{"BinaryValue":"AP8="}},"DelaySeconds":1}],"TagKeys":[ ]`} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, quoted string) {
-		var got rawText
+		var in input
 		var want string
-		if err, stdErr := json.Unmarshal([]byte(quoted), &got), json.Unmarshal([]byte(quoted), &want); (err == nil) != (stdErr == nil) {
+		err, stdErr := in.readJSON([]byte(`{"MessageBody":`+quoted+`}`)), json.Unmarshal([]byte(quoted), &want)
+		if !json.Valid([]byte(quoted)) { // It may still have made a request, with further members.
+			return
+		}
+		if (err == nil) != (stdErr == nil) {
 			t.Fatalf("got %v, want %v", err, stdErr)
 		}
-		if string([]rune(string(got))) != want || isTextBody(got) != isText(string(got)) {
+		got := in.MessageBody
+		// Bad text must stay bad, where the standard library replaces it.
+		if isBad := !jsontext.Value(quoted).IsValid(); isBad == utf8.Valid(got) && err == nil || !isBad && string(got) != want || isTextBody(got) != isText(string(got)) {
 			t.Fatalf("read %q, want %q", got, want)
 		}
 		want = strings.Map(func(r rune) rune {
@@ -76,7 +85,7 @@ func FuzzText(f *testing.F) {
 				return utf8.RuneError
 			}
 			return r
-		}, want)
+		}, string(got))
 		asJSON, asXML := reply{json: true}, reply{}
 		asJSON.quote(string(got))
 		asXML.text("Text", string(got))
