@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -85,14 +86,30 @@ func (s sdk) latestTask(source string) types.ListMessageMoveTasksResultEntry {
 	return sdkCall(s, s.ListMessageMoveTasks, sqs.ListMessageMoveTasksInput{SourceArn: sdkARN(source)}).Results[0]
 }
 
+// awaitTaskEnd returns the latest task of the queue "dead", once it no longer runs.
+func (s sdk) awaitTaskEnd() types.ListMessageMoveTasksResultEntry {
+	s.t.Helper()
+	agenttest.Eventually(s.t, "the task has ended", func() bool { return *s.latestTask("dead").Status != "RUNNING" })
+	return s.latestTask("dead")
+}
+
+func (s sdk) ready(name string) int {
+	s.t.Helper()
+	const count = "ApproximateNumberOfMessages"
+	out := sdkCall(s, s.GetQueueAttributes, sqs.GetQueueAttributesInput{QueueUrl: &name, AttributeNames: []types.QueueAttributeName{count}})
+	n, err := strconv.Atoi(out.Attributes[count])
+	noError(s.t, err)
+	return n
+}
+
 // startSlowMove fills the queue "dead", and returns once a task has begun to move its messages to "jobs".
-func (s sdk) startSlowMove() (bodies []string) {
+func (s sdk) startSlowMove(perSecond int32) (bodies []string) {
 	s.t.Helper()
 	dead := s.create("dead", nil)
 	s.create("jobs", map[string]string{"RedrivePolicy": sdkRedrivePolicy("dead", 1)})
 	bodies = s.fill(dead, 30)
 	sdkCall(s, s.StartMessageMoveTask, sqs.StartMessageMoveTaskInput{
-		SourceArn: sdkARN("dead"), DestinationArn: sdkARN("jobs"), MaxNumberOfMessagesPerSecond: new(int32(10)),
+		SourceArn: sdkARN("dead"), DestinationArn: sdkARN("jobs"), MaxNumberOfMessagesPerSecond: &perSecond,
 	})
 	agenttest.Eventually(s.t, "the task has begun", func() bool { return s.latestTask("dead").ApproximateNumberOfMessagesMoved > 0 })
 	return bodies
@@ -142,20 +159,63 @@ func TestSQSWithTheGoSDK(t *testing.T) {
 	wantSQSCode(t, err, "SignatureDoesNotMatch")
 }
 
-func TestSQSMoveTaskSurvivesACrash(t *testing.T) {
+func TestSQSMoveTaskSurvivesARestart(t *testing.T) {
 	t.Parallel()
 	if testing.Short() {
 		t.Skip("the task takes 3 s, which is too long for -short")
 	}
-	a := agenttest.Start(t)
-	want := newSDK(t, a, "any", "any").startSlowMove()
-	a.Kill()
+	for how, end := range map[string]func(*agenttest.Agent){"crash": (*agenttest.Agent).Kill, "stop": (*agenttest.Agent).Stop} {
+		t.Run(how, func(t *testing.T) {
+			t.Parallel()
+			a := agenttest.Start(t)
+			want := newSDK(t, a, "any", "any").startSlowMove(10)
+			end(a)
+			a.Start()
+			// No SQS request comes first, so the agent must take the task up by itself.
+			agenttest.Eventually(t, "all messages have moved", func() bool { return a.Stats("jobs").Ready == len(want) })
+			a.ComesToHold("jobs", want...)
+			task := newSDK(t, a, "any", "any").awaitTaskEnd()
+			if moved := task.ApproximateNumberOfMessagesMoved; *task.Status != "COMPLETED" || how == "stop" && int(moved) != len(want) {
+				t.Errorf("the task is %s, and counts %d of %d messages", *task.Status, moved, len(want))
+			}
+		})
+	}
+}
+
+func TestSQSMoveTaskHasItsUsersRights(t *testing.T) {
+	t.Parallel()
+	if testing.Short() {
+		t.Skip("this test restarts an agent, which takes too long for -short")
+	}
+	const stay = `
+		users.root = {password = "s", put = ["*"], take = ["*"]}
+		users.worker = {password = "s", put = ["*"], consume = ["*"]}
+		users.cleaner = {password = "s", take = ["*"]}`
+	config := tempFile(t, "lyra.toml", stay+"\n"+`users.ann = {password = "s", put = ["*"], take = ["*"]}`)
+	a := agenttest.Start(t, "-config", config)
+	total := len(newSDK(t, a, "ann", "s").startSlowMove(1))
+	root, worker, cleaner := newSDK(t, a, "root", "s"), newSDK(t, a, "worker", "s"), newSDK(t, a, "cleaner", "s")
+	_, err := worker.CancelMessageMoveTask(t.Context(), &sqs.CancelMessageMoveTaskInput{TaskHandle: root.latestTask("dead").TaskHandle})
+	wantSQSCode(t, err, "AccessDenied")
+
+	a.Stop()
+	noError(t, os.WriteFile(config, []byte(stay), 0o600))
 	a.Start()
-	// No SQS request comes first, so the agent must take the task up by itself.
-	agenttest.Eventually(t, "all messages have moved", func() bool { return a.Stats("jobs").Ready == len(want) })
-	a.ComesToHold("jobs", want...)
-	s := newSDK(t, a, "any", "any")
-	agenttest.Eventually(t, "the task is complete", func() bool { return *s.latestTask("dead").Status == "COMPLETED" })
+	task := root.awaitTaskEnd()
+	moved := int(task.ApproximateNumberOfMessagesMoved)
+	if dead, jobs := root.ready("dead"), root.ready("jobs"); *task.Status != "FAILED" || jobs != moved || dead != total-moved {
+		t.Fatalf("without its user the task is %s, and counts %d messages; %d are left, and %d have arrived", *task.Status, moved, dead, jobs)
+	}
+
+	again := sqs.StartMessageMoveTaskInput{SourceArn: sdkARN("dead"), DestinationArn: sdkARN("jobs")}
+	for _, s := range []sdk{worker, cleaner} {
+		_, err = s.StartMessageMoveTask(t.Context(), &again)
+		wantSQSCode(t, err, "AccessDenied")
+	}
+	sdkCall(root, root.StartMessageMoveTask, again)
+	if task := root.awaitTaskEnd(); *task.Status != "COMPLETED" || root.ready("jobs") != total {
+		t.Errorf("the second task is %s, and %d of %d messages have arrived", *task.Status, root.ready("jobs"), total)
+	}
 }
 
 func TestSQSOnReplicatedMailboxes(t *testing.T) {
@@ -190,7 +250,7 @@ func TestSQSOnReplicatedMailboxes(t *testing.T) {
 	agents[1].ComesToHold("jobs.fifo")
 
 	// Another agent finishes the task of one that dies.
-	want := a.startSlowMove()
+	want := a.startSlowMove(10)
 	agents[0].Kill()
 	agenttest.Eventually(t, "the task is complete", func() bool { return *b.latestTask("dead").Status == "COMPLETED" })
 	agenttest.Eventually(t, "all messages have arrived", func() bool { return agents[2].Stats("jobs").Ready >= len(want) })

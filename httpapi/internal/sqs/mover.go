@@ -47,8 +47,8 @@ type movers struct {
 	wakes map[string]chan struct{}
 }
 
-// resume looks for active tasks after a start. The agent learns of replicated
-// mailboxes only as their shards find leaders, so it looks at those again.
+// resume looks for active tasks after a start, in memory and without waking a mailbox. The settings
+// of replicated mailboxes can be out of date until their shards have leaders, so it looks at those again.
 func (ms *movers) resume(ctx context.Context) {
 	hasTask := func(s mailbox.Settings) bool {
 		return strings.Contains(s.Metadata, `"moves":`) && parseMetadata(s.Metadata).activeTask() != nil
