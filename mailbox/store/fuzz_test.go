@@ -123,7 +123,7 @@ func FuzzSmallFiles(f *testing.F) {
 			t.Errorf("format %d is accepted", format)
 		}
 		s := &Store{opts: Options{FS: vfs.NewMem()}.withDefaults()}
-		must(t, writeFile(s.opts.FS, syncMarkerFile, bytes.NewReader(data)))
+		must(t, writeFile(s.opts.FS, syncMarkerFile, bytes.NewReader(bytes.Clone(data)))) // Under -race, a write garbles its input.
 		for _, slot := range []int{commitSlot, manifestSlot} {
 			if first, _, err := s.readSyncMarker(slot); err != nil || first != 0 && first != parseUint(data[slot*slotLen:][:8]) {
 				t.Errorf("slot %d has %d, %v", slot, first, err)
