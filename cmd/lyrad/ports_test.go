@@ -60,7 +60,9 @@ func withAndWithoutTLS(t *testing.T, args []string, test func(t *testing.T, dial
 		t.Parallel()
 		_, certFile, keyFile := testCertificate(t)
 		a := agenttest.Start(t, append([]string{"-tls-cert", certFile, "-tls-key", keyFile}, args...)...)
-		test(t, func() net.Conn { return tls.Client(agenttest.Dial(t, a.HTTPPort), &tls.Config{InsecureSkipVerify: true}) })
+		test(t, func() net.Conn {
+			return tls.Client(agenttest.Dial(t, a.HTTPPort), &tls.Config{InsecureSkipVerify: true})
+		})
 	})
 }
 

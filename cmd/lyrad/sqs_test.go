@@ -81,16 +81,17 @@ func (s sdk) fill(url *string, n int) (bodies []string) {
 	return bodies
 }
 
-func (s sdk) latestTask(source string) types.ListMessageMoveTasksResultEntry {
+// latestTask returns that of the queue "dead".
+func (s sdk) latestTask() types.ListMessageMoveTasksResultEntry {
 	s.t.Helper()
-	return sdkCall(s, s.ListMessageMoveTasks, sqs.ListMessageMoveTasksInput{SourceArn: sdkARN(source)}).Results[0]
+	return sdkCall(s, s.ListMessageMoveTasks, sqs.ListMessageMoveTasksInput{SourceArn: sdkARN("dead")}).Results[0]
 }
 
-// awaitTaskEnd returns the latest task of the queue "dead", once it no longer runs.
+// awaitTaskEnd returns the latest task, once it no longer runs.
 func (s sdk) awaitTaskEnd() types.ListMessageMoveTasksResultEntry {
 	s.t.Helper()
-	agenttest.Eventually(s.t, "the task has ended", func() bool { return *s.latestTask("dead").Status != "RUNNING" })
-	return s.latestTask("dead")
+	agenttest.Eventually(s.t, "the task has ended", func() bool { return *s.latestTask().Status != "RUNNING" })
+	return s.latestTask()
 }
 
 func (s sdk) ready(name string) int {
@@ -111,7 +112,7 @@ func (s sdk) startSlowMove(perSecond int32) (bodies []string) {
 	sdkCall(s, s.StartMessageMoveTask, sqs.StartMessageMoveTaskInput{
 		SourceArn: sdkARN("dead"), DestinationArn: sdkARN("jobs"), MaxNumberOfMessagesPerSecond: &perSecond,
 	})
-	agenttest.Eventually(s.t, "the task has begun", func() bool { return s.latestTask("dead").ApproximateNumberOfMessagesMoved > 0 })
+	agenttest.Eventually(s.t, "the task has begun", func() bool { return s.latestTask().ApproximateNumberOfMessagesMoved > 0 })
 	return bodies
 }
 
@@ -195,7 +196,7 @@ func TestSQSMoveTaskHasItsUsersRights(t *testing.T) {
 	a := agenttest.Start(t, "-config", config)
 	total := len(newSDK(t, a, "ann", "s").startSlowMove(1))
 	root, worker, cleaner := newSDK(t, a, "root", "s"), newSDK(t, a, "worker", "s"), newSDK(t, a, "cleaner", "s")
-	_, err := worker.CancelMessageMoveTask(t.Context(), &sqs.CancelMessageMoveTaskInput{TaskHandle: root.latestTask("dead").TaskHandle})
+	_, err := worker.CancelMessageMoveTask(t.Context(), &sqs.CancelMessageMoveTaskInput{TaskHandle: root.latestTask().TaskHandle})
 	wantSQSCode(t, err, "AccessDenied")
 
 	a.Stop()
@@ -252,7 +253,7 @@ func TestSQSOnReplicatedMailboxes(t *testing.T) {
 	// Another agent finishes the task of one that dies.
 	want := a.startSlowMove(10)
 	agents[0].Kill()
-	agenttest.Eventually(t, "the task is complete", func() bool { return *b.latestTask("dead").Status == "COMPLETED" })
+	agenttest.Eventually(t, "the task is complete", func() bool { return *b.latestTask().Status == "COMPLETED" })
 	agenttest.Eventually(t, "all messages have arrived", func() bool { return agents[2].Stats("jobs").Ready >= len(want) })
 	if got := agents[2].Bodies("jobs"); !slices.Equal(slices.Sorted(slices.Values(got)), want) {
 		t.Errorf("the task moved %q", got)

@@ -303,7 +303,7 @@ func asLeaseEnded(err error) error {
 	if r, ok := errors.AsType[*agentapi.Refusal](err); ok && (r.Status == http.StatusNotFound || r.Status == http.StatusConflict) {
 		return errLeaseEnded
 	}
-	// A consumer whose leases have ended is sent a full prefetch again.
+	// After a change of leader, a consumer can exceed its prefetch by messages that another has finished meanwhile.
 	for _, text := range []string{string(mailbox.ErrStale), string(mailbox.ErrNoMessage), "more messages than --prefetch", "receipt handle has expired"} {
 		if err != nil && strings.Contains(err.Error(), text) {
 			return errLeaseEnded
