@@ -26,7 +26,7 @@ const unknownKey = "o is no kind of record"
 
 var mailboxNames = []string{1: "small", 2: "large", 3: "recent"}
 
-// newCrashCopy has small and large messages in two tables, and recent ones in the log.
+// newCrashCopy has small and large messages in a table, and recent ones in the log.
 // Some of each have been acked, and one mailbox has been purged.
 func newCrashCopy(t *testing.T) crashCopy {
 	s, w, rng := open(t, Options{}), crashCopy{"", "", map[mailbox.ID][]byte{}}, rand.NewChaCha8([32]byte{})
@@ -68,7 +68,7 @@ func newCrashCopy(t *testing.T) crashCopy {
 		b.Apply(3, mailbox.Changes{Cleared: true})
 		maps.DeleteFunc(w.held, func(id mailbox.ID, _ []byte) bool { return id.Number() == 3 })
 	})
-	must(t, s.db.Flush())
+	must(t, s.db.Compact(t.Context(), []byte{0}, []byte{0xff}, false)) // or Pebble's own would race with the copy
 	for seq := uint64(6); seq <= 45; seq++ {
 		commit(func() { put(3, seq, seq, 200+int(seq%20/19)*40_000) })
 	}
