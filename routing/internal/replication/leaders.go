@@ -42,10 +42,8 @@ func (n *Node) copiesOf(s store.Shard) *actors.Copies {
 }
 
 func voterNames(view holder.View) (names []string) {
-	for _, m := range view.Status.Members {
-		if !m.Learner {
-			names = append(names, m.Name)
-		}
+	for _, m := range view.Status.Voters() {
+		names = append(names, m.Name)
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
@@ -68,16 +66,8 @@ func (n *Node) handedOver() bool {
 	}
 	sv := n.survey()
 	for _, view := range sv.agents[0].Views {
-		staying, voters := 0, 0
-		for _, m := range view.Status.Members {
-			if a := sv.agent(m.ID); !m.Learner && a != nil && !a.Stopping {
-				staying++
-			}
-			if !m.Learner {
-				voters++
-			}
-		}
-		if l := sv.leaders[view.Shard]; staying > voters/2 && (l.agent == nil || l.agent == sv.agents[0]) {
+		staying := sv.mostVoters(&view, func(a *status) bool { return !a.Stopping })
+		if l := sv.leaders[view.Shard]; staying && (l.agent == nil || l.agent == sv.agents[0]) {
 			done = false
 		}
 	}

@@ -84,15 +84,16 @@ func (sv *survey) bestCopy(s store.Shard) (agent *status, best *holder.View) {
 // hasMajority reports whether most of the voters that a copy knows of are alive, with copies of their own.
 // One that has been removed and has erased its copy elects nobody who has missed that.
 func (sv *survey) hasMajority(view *holder.View) bool {
-	voters, alive := 0, 0
-	for _, m := range view.Status.Members {
-		if m.Learner {
-			continue
-		}
-		voters++
-		if a := sv.agent(m.ID); a != nil && a.copyOf(view.Shard) != nil {
-			alive++
+	return sv.plan.includes(view) && sv.mostVoters(view, func(a *status) bool { return a.copyOf(view.Shard) != nil })
+}
+
+// mostVoters reports whether most of the voters that a copy knows of are alive, and meet a condition.
+func (sv *survey) mostVoters(view *holder.View, condition func(*status) bool) bool {
+	voters, count := view.Status.Voters(), 0
+	for _, m := range voters {
+		if a := sv.agent(m.ID); a != nil && condition(a) {
+			count++
 		}
 	}
-	return alive > voters/2 && sv.plan.includes(view)
+	return count > len(voters)/2
 }

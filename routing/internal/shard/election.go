@@ -74,7 +74,7 @@ func (r *Replica) tickFollower(now Time) {
 		turn = len(r.target)
 	}
 	e := r.election
-	if alone := len(r.voters()) == 1; now < e.from+promiseFor+Time(turn)*campaignStep+e.jitter && !alone {
+	if alone := len(r.log.state.Voters()) == 1; now < e.from+promiseFor+Time(turn)*campaignStep+e.jitter && !alone {
 		return
 	}
 	if len(r.unsynced) > 0 { // its last vote is not on the disk yet, and another would only queue behind it

@@ -192,7 +192,7 @@ func (r *Replica) tickLeader(now Time) {
 	}
 	r.noteAdvances(now)
 	// The library sends no heartbeat for a renewal before the term's first commit, or if this is the only voter.
-	if !l.serving || len(r.voters()) == 1 {
+	if !l.serving || len(r.log.state.Voters()) == 1 {
 		_ = r.node.Step(&pb.Message{Type: pb.MsgBeat.Enum(), From: new(raft.LocalAppendThread)})
 	}
 	if l.serving {
@@ -222,7 +222,7 @@ func (r *Replica) Successor(now Time, suitable func(id uint64) bool) uint64 {
 		return 0
 	}
 	followers := r.followers(now)
-	for _, m := range append(r.target[:len(r.target):len(r.target)], r.voters()...) {
+	for _, m := range append(r.target[:len(r.target):len(r.target)], r.log.state.Voters()...) {
 		for _, f := range followers {
 			if f.ID == m.ID && !f.Learner && f.CaughtUp && suitable(f.ID) {
 				return f.ID

@@ -49,10 +49,6 @@ func (r *Replica) followers(now Time) (followers []Follower) {
 	return followers
 }
 
-func (r *Replica) voters() []Member {
-	return slices.DeleteFunc(slices.Clone(r.log.state.Members), func(m Member) bool { return m.Learner })
-}
-
 // SetTarget says who the members should be, in the order in which they should
 // lead. A leader moves towards that, one member at a time. It removes a voter only
 // once every member of the target is one, or to make way for a namesake that is filled.

@@ -227,8 +227,8 @@ func TestTheLogIsKeptForASilentMemberThatGetsASnapshot(t *testing.T) {
 func TestAHolderUnderANewIDNeverMakesAFourthVoter(t *testing.T) {
 	script(t, func(w *world, leader, emptied, _ *simHolder) {
 		emptied.loseDisk()
-		w.await(func() bool { return len(leader.replica.voters()) > 3 || w.unsettled() == "" })
-		if voters := leader.replica.voters(); len(voters) != 3 {
+		w.await(func() bool { return len(leader.replica.log.state.Voters()) > 3 || w.unsettled() == "" })
+		if voters := leader.replica.log.state.Voters(); len(voters) != 3 {
 			t.Errorf("the voters are %v", voters)
 		}
 	})

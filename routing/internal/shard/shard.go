@@ -63,6 +63,11 @@ func Founding(members []Member) State {
 // Member returns the member that has an ID.
 func (s State) Member(id uint64) (Member, bool) { return findMember(s.Members, id) }
 
+// Voters returns the members that are not learners.
+func (s State) Voters() []Member {
+	return slices.DeleteFunc(slices.Clone(s.Members), func(m Member) bool { return m.Learner })
+}
+
 func findMember(members []Member, id uint64) (Member, bool) {
 	i := slices.IndexFunc(members, func(m Member) bool { return m.ID == id })
 	if i < 0 {
