@@ -134,7 +134,7 @@ func (c *core) earlierOutcome(r *putRequest) (known bool, err error) {
 		return err != nil, err
 	}
 	// Spans cannot tell that the IDs were those of a mailbox which this one has replaced.
-	if first, repeated := c.state.EarlierPut(c.now.Time, r.IdempotencyKey); repeated && !first.Issuer.IsZero() {
+	if first, repeated := c.state.EarlierPut(c.now.Time, r.key); repeated && !first.Issuer.IsZero() {
 		r.ids = c.idsOf(first)
 		return true, nil
 	}

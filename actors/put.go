@@ -1,7 +1,9 @@
 package actors
 
 import (
+	"crypto/sha256"
 	"errors"
+	"fmt"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -46,6 +48,7 @@ func (m *Mailbox) Put(put Put, done func([]mailbox.ID, error)) {
 type putRequest struct {
 	Put
 	done    func([]mailbox.ID, error)
+	key     string // IdempotencyKey, as this mailbox remembers it
 	stored  []mailbox.Stored
 	ids     []mailbox.ID
 	outcome error // to report after the sync
@@ -75,12 +78,13 @@ func (c *core) put(r *putRequest) error {
 			return err
 		}
 	}
+	r.key = c.scopedKey(&r.Put)
 	if r.Request != nil {
 		if known, err := c.earlierOutcome(r); known {
 			return err
 		}
 	}
-	if first, repeated := c.state.EarlierPut(c.now.Time, r.IdempotencyKey); repeated {
+	if first, repeated := c.state.EarlierPut(c.now.Time, r.key); repeated {
 		r.ids = c.idsOf(first)
 	} else if err := c.admit(r); err != nil {
 		return err
@@ -92,6 +96,15 @@ func (c *core) put(r *putRequest) error {
 		c.noteOutcome(r)
 	}
 	return nil
+}
+
+// scopedKey joins a put's idempotency key to its group, if the settings ask for that. The
+// sender cannot, since another agent does not know them. The two can be too long for a key, so they are hashed.
+func (c *core) scopedKey(put *Put) string {
+	if put.IdempotencyKey == "" || len(put.Messages) == 0 || !c.mailbox.Settings().IdempotencyPerGroup {
+		return put.IdempotencyKey
+	}
+	return fmt.Sprintf("group %x", sha256.Sum256([]byte(put.Messages[0].Group+" "+put.IdempotencyKey))) // No group holds a space.
 }
 
 func (c *core) idsOf(put mailbox.KeyedPut) []mailbox.ID {
@@ -123,7 +136,7 @@ func (c *core) admit(r *putRequest) (err error) {
 	if err := c.store.CheckRoom(c.now.Time, bytes); err != nil {
 		return err
 	}
-	if r.stored, err = c.state.AdmitKeyed(c.now.Time, c.now.wall, r.IdempotencyKey, r.Messages, r.SkipDuplicates); err != nil {
+	if r.stored, err = c.state.AdmitKeyed(c.now.Time, c.now.wall, r.key, r.Messages, r.SkipDuplicates); err != nil {
 		return err
 	}
 

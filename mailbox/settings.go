@@ -48,6 +48,9 @@ type Settings struct {
 	Metadata string
 	// Replicated mailboxes are one queue for the whole cluster, kept on several agents.
 	Replicated bool
+	// IdempotencyPerGroup makes an idempotency key count only within the group of
+	// the put's first message. SQS sets it, for its DeduplicationScope.
+	IdempotencyPerGroup bool
 }
 
 // KeyRange is the keys that a mailbox admits, both ends included.

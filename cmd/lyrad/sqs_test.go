@@ -259,3 +259,23 @@ func TestSQSOnReplicatedMailboxes(t *testing.T) {
 		t.Errorf("the task moved %q", got)
 	}
 }
+
+// Only the agent that has the queue knows its attributes.
+func TestSQSDeduplicatesWithinItsScopeThroughAnyAgent(t *testing.T) {
+	t.Parallel()
+	agents := agenttest.Cluster(t, "a", "b")
+	a, b := newSDK(t, agents[0], "any", "any"), newSDK(t, agents[1], "any", "any")
+	for scope, want := range map[string][]string{"queue": {"first"}, "messageGroup": {"first", "other group"}} {
+		url := a.create(scope+".fifo", map[string]string{"FifoQueue": "true", "DeduplicationScope": scope})
+		agenttest.Converge(agents...)
+		send := func(through sdk, group, body string) {
+			sdkCall(through, through.SendMessage, sqs.SendMessageInput{
+				QueueUrl: url, MessageBody: &body, MessageGroupId: &group, MessageDeduplicationId: new("same"),
+			})
+		}
+		send(b, "g", "first")
+		send(a, "g", "repeat")
+		send(b, "h", "other group")
+		agents[0].ComesToHold(scope+".fifo", want...)
+	}
+}

@@ -15,7 +15,7 @@ import (
 
 // This file is the layout of format 2, and of format 1, which is a part of it:
 // every record of format 1 reads as it is. Format 2 adds the keyed puts, the runs,
-// the longer form of a mark, three tags of a message's contents, three settings,
+// the longer form of a mark, three tags of a message's contents, four settings,
 // the records under 'y', and all that belongs to replicated mailboxes.
 //
 // A data directory holds FORMAT (formatText), LOCK, SYNCED (see syncmarker.go) and
@@ -241,9 +241,10 @@ type settingsRecord struct {
 	Transit          bool              `json:"transit,omitempty"`
 
 	// These are new in format 2.
-	IdempotencyWindow *time.Duration `json:"idempotency_window,omitempty"`
-	Metadata          string         `json:"metadata,omitempty"`
-	Replicated        bool           `json:"replicated,omitempty"`
+	IdempotencyWindow   *time.Duration `json:"idempotency_window,omitempty"`
+	Metadata            string         `json:"metadata,omitempty"`
+	Replicated          bool           `json:"replicated,omitempty"`
+	IdempotencyPerGroup bool           `json:"idempotency_per_group,omitempty"`
 }
 
 func marshal[T agentRecord | definitionRecord](record T) []byte {

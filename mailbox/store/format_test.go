@@ -65,7 +65,7 @@ func TestGoldenRecordsOfFormat2(t *testing.T) {
 	s := open(t, Options{})
 	b := s.NewBatch()
 	b.Define(Definition{Number: 1, Name: "jobs", Settings: mailbox.Settings{
-		IdempotencyWindow: new(time.Duration(0)), Metadata: "m", Replicated: true,
+		IdempotencyWindow: new(time.Duration(0)), Metadata: "m", Replicated: true, IdempotencyPerGroup: true,
 	}})
 	small := &mailbox.Message{Body: []byte("body"), Group: "grp", Headers: format2Message().Headers, Transit: format2Message().Transit}
 	large := &mailbox.Message{Body: []byte("large"), Group: "other"}
@@ -79,7 +79,7 @@ func TestGoldenRecordsOfFormat2(t *testing.T) {
 
 	reader := s.NewReader()
 	defer reader.Close()
-	const want = `"m\x00\x00\x00\x00\x01\x00" "{\"name\":\"jobs\",\"settings\":{\"idempotency_window\":0,\"metadata\":\"m\",\"replicated\":true}}"
+	const want = `"m\x00\x00\x00\x00\x01\x00" "{\"name\":\"jobs\",\"settings\":{\"idempotency_window\":0,\"metadata\":\"m\",\"replicated\":true,\"idempotency_per_group\":true}}"
 "m\x00\x00\x00\x00\x01\x01\x00\x00\x00\x00\x00\x01\x00" "\x00\x00\x00d\x17\x03grp\x15\x01\x01k\b[\"/w==\"]\x19\x04\x91\xc4\x01\xff\x16\x00\x00\x18\x04once\x00body"
 "m\x00\x00\x00\x00\x01\x01\x00\x00\x00\x00\x00\x01\x01" "\x02\x06\b\x05\f\x01\x03why"
 "m\x00\x00\x00\x00\x01\x01\x00\x00\x00\x00\x00\x02\x00" "\x00\x00\x00\x81\b\x17\x05other"

@@ -137,6 +137,7 @@ func (f *logFile) Write(p []byte) (int, error) {
 }
 
 // fillAhead runs before each sync. It adds zeros once a small commit has passed the last of them.
+// Pebble never writes a log during its sync, so the zeros cannot land on a record.
 func (f *logFile) fillAhead() {
 	written := f.written.Load()
 	if commit := written - f.synced; written > f.size && commit < smallCommit {

@@ -20,7 +20,6 @@ const (
 	waitSeconds        = "ReceiveMessageWaitTimeSeconds"
 	fifoQueue          = "FifoQueue"
 	contentBased       = "ContentBasedDeduplication"
-	deduplicationScope = "DeduplicationScope"
 	policy             = "Policy"
 	kmsKey             = "KmsMasterKeyId"
 	kmsReusePeriod     = "KmsDataKeyReusePeriodSeconds"
@@ -69,7 +68,7 @@ var queueAttributes = map[string]queueAttribute{
 
 	fifoQueue:             forFIFO(queueAttribute{get: func(*call, *queue) string { return "true" }, set: keepFIFO}),
 	contentBased:          forFIFO(stored(contentBased, "false", normalizeBool)),
-	deduplicationScope:    forFIFO(stored(deduplicationScope, "queue", oneOf("queue", "messageGroup"))),
+	"DeduplicationScope":  forFIFO(queueAttribute{get: getScope, set: setScope}),
 	"FifoThroughputLimit": forFIFO(stored("FifoThroughputLimit", "perQueue", oneOf("perQueue", "perMessageGroupId"))),
 
 	"QueueArn":              {get: func(c *call, q *queue) string { return c.arn(q.name) }},
@@ -133,6 +132,19 @@ func stored(name, fallback string, normalize func(string) (string, error)) queue
 			return err
 		},
 	}
+}
+
+func getScope(_ *call, q *queue) string {
+	if q.settings.IdempotencyPerGroup {
+		return "messageGroup"
+	}
+	return "queue"
+}
+
+func setScope(q *queue, value string) error {
+	_, err := oneOf("queue", "messageGroup")(value)
+	q.settings.IdempotencyPerGroup = value == "messageGroup"
+	return err
 }
 
 func forFIFO(a queueAttribute) queueAttribute {

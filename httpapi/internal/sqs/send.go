@@ -151,7 +151,7 @@ func (c *call) prepare(q *queue, e *entry) (out outgoing, err error) {
 	if q.fifo() {
 		id := deduplicationID(e)
 		m.Group, m.Headers = *e.GroupID, appendText(m.Headers, deduplicationHeader, id, "")
-		out.put.IdempotencyKey = q.idempotencyKey(m.Group, id)
+		out.put.IdempotencyKey = id
 		return out, nil
 	}
 	if e.GroupID != nil {
@@ -169,15 +169,6 @@ func deduplicationID(e *entry) string {
 		return *e.DeduplicationID
 	}
 	return sha256Hex(e.MessageBody)
-}
-
-// idempotencyKey returns the key that stands for a deduplication ID within its scope.
-// A group and an ID together can be too long for a key, so they are hashed.
-func (q *queue) idempotencyKey(group, id string) string {
-	if q.meta.Attributes[deduplicationScope] == "messageGroup" {
-		return "group " + sha256Hex([]byte(group+" "+id)) // No ID holds a space.
-	}
-	return id
 }
 
 // sequenceNumber has a fixed width, so that it rises as text too.

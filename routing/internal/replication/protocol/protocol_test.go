@@ -29,7 +29,7 @@ var (
 		Lease: new(time.Duration(1)), Delay: 2, Retention: 3, MaxDeliveries: 4, DeadLetter: "d", MaxMessages: new(int64(5)),
 		MaxBodyBytes: new(int64(0)), KeyRange: &mailbox.KeyRange{Min: -1, Max: 1}, Dedup: true, Paused: true,
 		DeleteWhenUnused: new(time.Duration(0)), Ephemeral: true, Transit: true,
-		IdempotencyWindow: new(time.Duration(6)), Metadata: "m", Replicated: true,
+		IdempotencyWindow: new(time.Duration(6)), Metadata: "m", Replicated: true, IdempotencyPerGroup: true,
 	}
 	filter = []topics.Filter{{Text: "a/#", Pattern: true}}
 )
@@ -67,12 +67,14 @@ var requests = []golden[Request]{
 		"\x84\xa1o\x1b\xa1s\x00\xa1e\x00\xa1x\x81\xa9KeyedPuts\x91\x86\xa3Key\xa1k\xa2At\xff\xa5Count\x02\xa5First\x03\xa7Skipped\xa1s" +
 			"\xa6Issuer\xc4$00000000-0100-0000-0002-000000000000", true},
 	{Request{Op: Configure, Args: &Arguments{Settings: &settings, Old: &mailbox.Settings{Paused: true}}},
-		"\x84\xa1o\x0f\xa1s\x00\xa1e\x00\xa1x\x82\xa8Settings\xde\x00\x10\xa5Lease\x01\xa5Delay\x02\xa9Retention\x03\xadMaxDeliver" +
+		"\x84\xa1o\x0f\xa1s\x00\xa1e\x00\xa1x\x82\xa8Settings\xde\x00\x11\xa5Lease\x01\xa5Delay\x02\xa9Retention\x03\xadMaxDeliver" +
 			"ies\x04\xaaDeadLetter\xa1d\xabMaxMessages\x05\xacMaxBodyBytes\x00\xa8KeyRange\x82\xa3Min\xff\xa3Max\x01\xa5Dedup\xc3\xa6P" +
 			"aused\xc3\xb0DeleteWhenUnused\x00\xa9Ephemeral\xc3\xa7Transit\xc3\xb1IdempotencyWindow\x06\xa8Metadata\xa1m\xaaReplicated" +
-			"\xc3\xa3Old\xde\x00\x10\xa5Lease\xc0\xa5Delay\x00\xa9Retention\x00\xadMaxDeliveries\x00\xaaDeadLetter\xa0\xabMaxMessages\xc0" +
+			"\xc3\xb3IdempotencyPerGroup\xc3" +
+			"\xa3Old\xde\x00\x11\xa5Lease\xc0\xa5Delay\x00\xa9Retention\x00\xadMaxDeliveries\x00\xaaDeadLetter\xa0\xabMaxMessages\xc0" +
 			"\xacMaxBodyBytes\xc0\xa8KeyRange\xc0\xa5Dedup\xc2\xa6Paused\xc3\xb0DeleteWhenUnused\xc0\xa9Ephemeral\xc2\xa7Transit\xc2\xb1" +
-			"IdempotencyWindow\xc0\xa8Metadata\xa0\xaaReplicated\xc2", true},
+			"IdempotencyWindow\xc0\xa8Metadata\xa0\xaaReplicated\xc2" +
+			"\xb3IdempotencyPerGroup\xc2", true},
 }
 
 var replies = []golden[Reply]{
@@ -95,12 +97,14 @@ var replies = []golden[Reply]{
 				Puts: 9, Takes: 10, Acks: 11, Nacks: 12, Redeliveries: 13, Timeouts: 14, Expired: 15, DeadLetters: 16,
 			}},
 		},
-	}}, "\x83\xa1s\x00\xa1e\x00\xa1x\x83\xa8Settings\xde\x00\x10\xa5Lease\xc0\xa5Delay\x00\xa9Retention\x00\xadMaxDeliveries\x00\xaa" +
+	}}, "\x83\xa1s\x00\xa1e\x00\xa1x\x83\xa8Settings\xde\x00\x11\xa5Lease\xc0\xa5Delay\x00\xa9Retention\x00\xadMaxDeliveries\x00\xaa" +
 		"DeadLetter\xa0\xabMaxMessages\xc0\xacMaxBodyBytes\xc0\xa8KeyRange\xc0\xa5Dedup\xc3\xa6Paused\xc2\xb0DeleteWhenUnused\xc0\xa9" +
-		"Ephemeral\xc2\xa7Transit\xc2\xb1IdempotencyWindow\xc0\xa8Metadata\xa0\xaaReplicated\xc2\xa5Stats\x8c\xa4Name\xa1n\xa8Sett" +
-		"ings\xde\x00\x10\xa5Lease\xc0\xa5Delay\x00\xa9Retention\x00\xadMaxDeliveries\x00\xaaDeadLetter\xa0\xabMaxMessages\xc0\xac" +
+		"Ephemeral\xc2\xa7Transit\xc2\xb1IdempotencyWindow\xc0\xa8Metadata\xa0\xaaReplicated\xc2" +
+		"\xb3IdempotencyPerGroup\xc2\xa5Stats\x8c\xa4Name\xa1n\xa8Sett" +
+		"ings\xde\x00\x11\xa5Lease\xc0\xa5Delay\x00\xa9Retention\x00\xadMaxDeliveries\x00\xaaDeadLetter\xa0\xabMaxMessages\xc0\xac" +
 		"MaxBodyBytes\xc0\xa8KeyRange\xc0\xa5Dedup\xc2\xa6Paused\xc2\xb0DeleteWhenUnused\xc0\xa9Ephemeral\xc2\xa7Transit\xc2\xb1Id" +
-		"empotencyWindow\xc0\xa8Metadata\xa0\xaaReplicated\xc2\xa5Ready\x03\xa6Leased\x04\xa7Delayed\x05\xa7Waiters\x06\xa9Consume" +
+		"empotencyWindow\xc0\xa8Metadata\xa0\xaaReplicated\xc2" +
+		"\xb3IdempotencyPerGroup\xc2\xa5Ready\x03\xa6Leased\x04\xa7Delayed\x05\xa7Waiters\x06\xa9Consume" +
 		"rs\x07\xa5Bytes\x08\xa6Totals\x88\xa4Puts\x09\xa5Takes\x0a\xa4Acks\x0b\xa5Nacks\x0c\xacRedeliveries\x0d\xa8Timeouts\x0e\xa7" +
 		"Expired\x0f\xabDeadLetters\x10\xa9OldestAge\x01\xa7NextDue\xd6\xff\x00\x00\x00\x02\xa6Copies\x82\xa6Leader\xa1a\xa8Replic" +
 		"as\x91\xa1a\xa7Waiters\x91\x83\xa3Who\xa1w\xa5Since\xd6\xff\x00\x00\x00\x01\xa8Consumer\xc3", true},
@@ -110,9 +114,9 @@ var replies = []golden[Reply]{
 var entries = []golden[Entry]{
 	{Entry{Name: "n", Number: 1, Filter: "pa/#", Gone: true}, "\x84\xa4Name\xa1n\xa6Number\x01\xa6Filter\xa4pa/#\xa4Gone\xc3", false},
 	{Entry{Name: "n", Number: 1, Settings: &mailbox.Settings{Replicated: true}},
-		"\x83\xa4Name\xa1n\xa6Number\x01\xa8Settings\xde\x00\x10\xa5Lease\xc0\xa5Delay\x00\xa9Retention\x00\xadMaxDeliveries\x00\xaa" +
+		"\x83\xa4Name\xa1n\xa6Number\x01\xa8Settings\xde\x00\x11\xa5Lease\xc0\xa5Delay\x00\xa9Retention\x00\xadMaxDeliveries\x00\xaa" +
 			"DeadLetter\xa0\xabMaxMessages\xc0\xacMaxBodyBytes\xc0\xa8KeyRange\xc0\xa5Dedup\xc2\xa6Paused\xc2\xb0DeleteWhenUnused\xc0\xa9" +
-			"Ephemeral\xc2\xa7Transit\xc2\xb1IdempotencyWindow\xc0\xa8Metadata\xa0\xaaReplicated\xc3", true},
+			"Ephemeral\xc2\xa7Transit\xc2\xb1IdempotencyWindow\xc0\xa8Metadata\xa0\xaaReplicated\xc3\xb3IdempotencyPerGroup\xc2", true},
 }
 
 func checkGolden[T Request | Reply | Entry](t *testing.T, all []golden[T]) {
