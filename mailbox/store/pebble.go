@@ -26,8 +26,9 @@ func (s *Store) pebbleOptions() *pebble.Options {
 		MemTableStopWritesThreshold: 4,
 		// A stall would hold up acks too, so it comes late, and a sweep does not take the only slot.
 		CompactionConcurrencyRange: func() (int, int) { return 1, 2 },
-		L0CompactionThreshold:      4,
 		L0StopWritesThreshold:      64,
+		// This is a compaction after about 8 flushes. Many of their messages have been acked by then, and are not rewritten.
+		L0CompactionThreshold: 16,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) {
 				if !errors.Is(err, pebble.ErrCancelledCompaction) {
