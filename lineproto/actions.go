@@ -94,19 +94,43 @@ func (c *connection) settle(r request, verb mailbox.Verb, answer *reply) error {
 	}
 	var scratch [1]lease
 	leases := scratch[:0]
-	if k := c.consumer(consumerID); k != nil {
+	k := c.consumer(consumerID)
+	if k != nil {
 		leases = k.held.remove(label, leases)
 	}
 	done := answer.settled
 	if len(leases) == 0 {
 		done(nil)
-	} else if len(leases) > 1 {
+		return nil
+	}
+	if len(leases) > 1 {
 		done = afterAll(len(leases), done)
+	}
+	if verb == mailbox.Ack && r.confirm && c.isReplicated(k.queue) {
+		done = refusingStale(done)
 	}
 	for _, l := range leases {
 		c.pipeline.Settle(l.settlement(verb), done)
 	}
 	return nil
+}
+
+func (c *connection) isReplicated(queue string) bool {
+	settings, err := c.session.Settings(queue)
+	return err == nil && settings.Replicated
+}
+
+var errLeaseEnded = slug(errors.New("the consumer no longer holds the message, which may be delivered again"), "lease-ended")
+
+// refusingStale keeps an ack from being confirmed while its message is still in the queue.
+// A change of leader can give the message to another worker without the consumer's knowing.
+func refusingStale(done func(error)) func(error) {
+	return func(err error) {
+		if errors.Is(err, mailbox.ErrStale) {
+			err = errLeaseEnded
+		}
+		done(err)
+	}
 }
 
 // unlessGone drops an error which says that the message or the queue is no longer

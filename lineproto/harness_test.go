@@ -75,7 +75,7 @@ func (a *agent) run() {
 		options.Synced = func(records, _ int, _ time.Duration) { a.synced(records) }
 	}
 	disk := must(store.Open(options))
-	a.router = must(routing.Start(routing.Config{Store: disk, Limits: limits, Users: must(access.NewUsers(a.users))}))
+	a.router = must(routing.Start(routing.Config{Store: disk, Name: "a", Limits: limits, Users: must(access.NewUsers(a.users))}))
 	server := lineproto.NewServer(a.router, a.log)
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	a.address = listener.Addr().String()

@@ -34,20 +34,29 @@ func TestAGroupIsDeliveredInOrderAndOneAtATime(t *testing.T) {
 }
 
 func TestAStaleAckSparesALaterLeaseOfTheSameNumber(t *testing.T) {
-	a := agent{}.start(t)
-	c, other := a.dial(), a.session()
-	c.do("c", "consume", "q e --manual-ack")
-	c.send("m publish e x")
-	c.want("c ok m event=e x")
-	second := a.dial()
-	second.do("c", "consume", "q --manual-ack")
-	id := must(other.Peek(t.Context(), "q", mailbox.ID{}, 1))[0].ID
-	for _, next := range []*client{c, second} { // They take turns.
-		check(t, other.Settle(t.Context(), mailbox.Settlement{ID: id, Verb: mailbox.Return}))
-		next.want("c ok m event=e x")
-	}
-	if c.do("a", "ack", "c m"); a.counts("q").Leased != 1 {
-		t.Errorf("got %+v", a.counts("q"))
+	for kind, answer := range map[string]string{"local": "a ok ", "replicated": "a error lease-ended-HEX"} {
+		t.Run(kind, func(t *testing.T) {
+			a := agent{}.start(t)
+			c, other := a.dial(), a.session()
+			if kind == "replicated" {
+				check(t, other.SetReplicas(t.Context(), []string{"a"}, []string{"q"}))
+			}
+			c.do("c", "consume", "q e --manual-ack")
+			c.send("m publish e x")
+			c.want("c ok m event=e x")
+			second := a.dial()
+			second.do("c", "consume", "q --manual-ack")
+			id := must(other.Peek(t.Context(), "q", mailbox.ID{}, 1))[0].ID
+			for _, next := range []*client{c, second} { // They take turns.
+				check(t, other.Settle(t.Context(), mailbox.Settlement{ID: id, Verb: mailbox.Return}))
+				next.want("c ok m event=e x")
+			}
+			c.send("a ack --confirm c m")
+			if c.want(answer); a.counts("q").Leased != 1 {
+				t.Errorf("got %+v", a.counts("q"))
+			}
+			second.do("a", "ack", "c m")
+		})
 	}
 }
 
