@@ -87,8 +87,9 @@ func (c *core) evictStream(sender string) {
 }
 
 // Positions returns how far each stream has been stored, for another mailbox's AdoptPositions.
+// It waits for their sync, or a batch that a crash has lost would count as stored there.
 func (m *Mailbox) Positions(ctx context.Context) (map[string]uint64, error) {
-	return ask(ctx, m, func(c *core) map[string]uint64 { return maps.Clone(c.ledger.Positions) })
+	return askSynced(ctx, m, func(c *core) map[string]uint64 { return maps.Clone(c.ledger.Positions) })
 }
 
 // AdoptPositions makes the batches that another mailbox has stored count as stored here.

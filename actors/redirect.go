@@ -66,8 +66,9 @@ func (c *core) carryDeliveries(r *putRequest) {
 
 // KeyedPuts returns the puts with idempotency keys that came after a sequence number, for
 // a successor's AdoptKeyedPuts. Each log has its own clock, so their times count from now.
+// It waits for their sync: with the key of a put that a crash has lost, the successor would confirm a repeat and store nothing.
 func (m *Mailbox) KeyedPuts(ctx context.Context, after uint64) ([]mailbox.KeyedPut, error) {
-	return ask(ctx, m, func(c *core) []mailbox.KeyedPut {
+	return askSynced(ctx, m, func(c *core) []mailbox.KeyedPut {
 		puts := c.state.KeyedPutsAfter(after)
 		for i, p := range puts {
 			first := c.store.ID(m.number, p.First)

@@ -1,8 +1,10 @@
 package actors
 
 import (
+	"context"
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
@@ -67,5 +69,29 @@ func TestAResentRepeatOfAnAdoptedPutGetsTheFirstIDs(t *testing.T) {
 		if must(t, err); ids[0] != first[0] {
 			t.Errorf("try %d got the ID %s, want %s", try, ids[0], first[0])
 		}
+	}
+}
+
+// A successor that had adopted the key or the position of a put which a crash then lost would confirm its repeat, and store nothing.
+func TestKeysAndPositionsAreHandedOverOnlyOnceSynced(t *testing.T) {
+	a := start(t, store.Options{})
+	m, disk := a.declare("jobs", mailbox.Settings{}), make(chan struct{})
+	a.store.Commit(nil, func(error) { <-disk })
+	m.Put(Put{Messages: []*mailbox.Message{{}}, IdempotencyKey: "k", From: &Position{Stream: "s", Last: 1}}, nil)
+	briefly := func() context.Context {
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		t.Cleanup(cancel)
+		return ctx
+	}
+	keys, _ := m.KeyedPuts(briefly(), 0)
+	positions, _ := m.Positions(briefly())
+	if close(disk); len(keys)+len(positions) > 0 {
+		t.Fatalf("before the sync, got the keys %v and the positions %v", keys, positions)
+	}
+	keys, err := m.KeyedPuts(t.Context(), 0)
+	must(t, err)
+	positions, err = m.Positions(t.Context())
+	if must(t, err); len(keys) != 1 || positions["s"] != 1 {
+		t.Errorf("after the sync, got the keys %v and the positions %v", keys, positions)
 	}
 }

@@ -108,18 +108,21 @@ func ask[T any](ctx context.Context, m *Mailbox, f func(c *core) T) (T, error) {
 	})
 }
 
-// Purge removes every message, leased ones too, and returns how many there were.
-func (m *Mailbox) Purge(ctx context.Context) (int, error) {
-	return Await(ctx, func(done func(int, error)) {
-		var n int
-		q := &query{reply: reply{func(err error) { done(n, err) }}}
+// askSynced is ask, but returns only once all that f saw or changed is synced.
+func askSynced[T any](ctx context.Context, m *Mailbox, f func(c *core) T) (T, error) {
+	return Await(ctx, func(done func(T, error)) {
+		var result T
+		q := &query{reply: reply{func(err error) { done(result, err) }}}
 		q.run = func(c *core) {
-			n = c.purge()
+			result = f(c)
 			q.await(c)
 		}
 		m.send(q)
 	})
 }
+
+// Purge removes every message, leased ones too, and returns how many there were.
+func (m *Mailbox) Purge(ctx context.Context) (int, error) { return askSynced(ctx, m, (*core).purge) }
 
 func (c *core) purge() int {
 	c.dropCache()
