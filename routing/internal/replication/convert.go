@@ -210,8 +210,10 @@ func (c *conversion) moveMessages() (moved int, err error) {
 		after = messages[len(messages)-1].ID
 		var put actors.Put
 		for _, d := range messages {
-			// One that is out of deliveries is on its way to the dead-letter mailbox.
-			if d.Phase == mailbox.Leased || limit > 0 && d.Deliveries >= limit || d.Group != "" && waiting[d.Group] {
+			// One that is out of deliveries is on its way to the dead-letter mailbox,
+			// unless it is ready: then the limit was lowered, and it gets one more delivery.
+			exhausted := limit > 0 && d.Deliveries >= limit && d.Phase != mailbox.Ready
+			if d.Phase == mailbox.Leased || exhausted || d.Group != "" && waiting[d.Group] {
 				waiting[d.Group] = true
 				continue
 			}

@@ -283,3 +283,17 @@ func TestAConversionKeepsCountsOfDeliveriesAndDelays(t *testing.T) {
 		a = a.restart()
 	}
 }
+
+func TestAConversionMovesAReadyMessageThatIsPastALoweredLimit(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	a.declare("dead", mailbox.Settings{})
+	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	put(t, local, "failed once")
+	check(t, settle(t, local, takeOne(t, local), mailbox.Nack))
+	lowered := mailbox.Settings{MaxDeliveries: 1, DeadLetter: "dead"}
+	check(t, local.Configure(t.Context(), func(s *mailbox.Settings) error { *s = lowered; return nil }, nil))
+	check(t, a.Convert(t.Context(), "jobs", lowered))
+	eventually(t, "the local mailbox is gone", local.Gone)
+	wantBodies(t, a.mailbox("jobs"), "failed once")
+}
