@@ -264,6 +264,23 @@ func TestTimersWorkUnasked(t *testing.T) {
 	eventually(t, "the unused mailbox has gone", unused.Gone)
 }
 
+func TestAnUnusedMailboxWaitsForAConsumerWhoseAgentHasGone(t *testing.T) {
+	a := start(t, store.Options{})
+	m := a.declare("jobs", mailbox.Settings{})
+	consume := Consume{Deliver: Parcel.Done, Ended: func(error) {}}
+	k := m.Consume(consume)
+	must(t, a.Configure(m, func(s *mailbox.Settings) error {
+		s.DeleteWhenUnused = new(time.Duration(0))
+		return nil
+	}, nil))
+	a.put(m, "job")
+	if must(t, AwaitErr(t.Context(), k.Withdraw)); m.Gone() {
+		t.Fatal("the mailbox went with the link to its consumer's agent")
+	}
+	m.Consume(consume).Close(nil)
+	eventually(t, "it has gone with a consumer that left", m.Gone)
+}
+
 func TestWallClockJumpsLoseNothingAndStrandNothing(t *testing.T) {
 	const year = 365 * 24 * time.Hour
 	for _, jump := range []time.Duration{year, -year} {

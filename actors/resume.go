@@ -73,9 +73,11 @@ func (c *core) dropLost(set lostLeases, seq uint64) {
 	delete(set, seq)
 }
 
-// withdraw ends a holder's leases uncounted.
+// withdraw ends a holder's leases uncounted. Its client has not left of its own
+// accord, so a mailbox with DeleteWhenUnused waits for it as after a restart.
 func (c *core) withdraw(holder mailbox.Holder) {
 	ended := c.state.ReturnAll(c.now.Time, holder)
+	c.state.Keep(c.now.Time, keepAfterRestart)
 	if r := c.mailbox.registry; !r.replicated || r.stopping.Load() {
 		return
 	}
