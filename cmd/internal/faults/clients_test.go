@@ -304,7 +304,7 @@ func asLeaseEnded(err error) error {
 		return errLeaseEnded
 	}
 	// After a change of leader, a consumer can exceed its prefetch by messages that another has finished meanwhile.
-	for _, text := range []string{string(mailbox.ErrStale), string(mailbox.ErrNoMessage), "more messages than --prefetch", "receipt handle has expired"} {
+	for _, text := range []string{string(mailbox.ErrStale), string(mailbox.ErrNoMessage), "more messages than --prefetch", "receipt handle has expired", "lease-ended"} {
 		if err != nil && strings.Contains(err.Error(), text) {
 			return errLeaseEnded
 		}
