@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -87,6 +88,31 @@ func TestAFlippedBitIsReported(t *testing.T) {
 			if !errors.Is(err, ErrDamaged) {
 				t.Errorf("got %v, want a report of damage", err)
 			}
+		})
+	}
+}
+
+func TestADamagedFooterIsReported(t *testing.T) {
+	sound := crashed(t)
+	const handlesFromEnd, versionFromEnd = 52, 12
+	for name, c := range map[string]struct {
+		fromEnd int
+		damage  []byte
+	}{
+		"version 1":                {versionFromEnd, []byte{1}},
+		"version 4":                {versionFromEnd, []byte{4}},
+		"version 7":                {versionFromEnd, []byte{7}},
+		"an offset that overflows": {handlesFromEnd, bytes.Repeat([]byte{0xff}, 11)},
+		"an end that overflows":    {handlesFromEnd, binary.AppendUvarint([]byte{100}, math.MaxUint64-50)},
+	} {
+		t.Run(name, func(t *testing.T) {
+			opts := Options{Dir: copyOf(t, sound)}
+			tables, _ := filepath.Glob(filepath.Join(opts.Dir, dbDir, "*.sst"))
+			data, err := os.ReadFile(tables[0])
+			must(t, err)
+			copy(data[len(data)-c.fromEnd:], c.damage)
+			must(t, os.WriteFile(tables[0], data, 0o600))
+			wantDamage(t, opts)
 		})
 	}
 }

@@ -54,7 +54,7 @@ func (d *damagedStore) read() error {
 	if err != nil {
 		d.note("the manifest cannot be used (%v), so every table was read; acked messages may be back, and a missing table would not be noticed", err)
 		d.merger.Unlisted = true
-		paths, err := d.dbFiles(func(name string) bool { return strings.HasSuffix(name, ".sst") })
+		paths, err := d.dbFiles(isTable)
 		if err != nil {
 			return err
 		}

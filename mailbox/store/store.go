@@ -134,8 +134,14 @@ func (s *Store) openWritable() (err error) {
 	if s.syncMarker, err = s.opts.FS.OpenReadWrite(s.path(syncMarkerFile), vfs.WriteCategoryUnspecified); err != nil {
 		return err
 	}
-	s.db, err = pebble.Open(s.path(dbDir), s.pebbleOptions())
-	return describe(err)
+	s.db, err = s.openDatabase(s.pebbleOptions())
+	return err
+}
+
+func (s *Store) openDatabase(opts *pebble.Options) (*pebble.DB, error) {
+	opts.FS = tableFS{opts.FS}
+	db, err := pebble.Open(s.path(dbDir), opts)
+	return db, describe(err)
 }
 
 func (s *Store) path(name string) string { return s.opts.FS.PathJoin(s.opts.Dir, name) }

@@ -85,8 +85,7 @@ func (s *Store) openReadOnly() (*pebble.DB, error) {
 	}
 	opts := s.pebbleOptions()
 	opts.ReadOnly, opts.DisableTableStats = true, true
-	db, err := pebble.Open(s.path(dbDir), opts)
-	return db, describe(err)
+	return s.openDatabase(opts)
 }
 
 // manifestNumber returns the file number of a manifest, or 0 for any other file.
