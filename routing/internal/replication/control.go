@@ -16,6 +16,8 @@ type controller struct {
 	placer             placer
 	statusAt, periodAt time.Time
 	misplacedSince     [store.Shards]time.Time
+	// marksAfter is the commit that must be synced before more marks are saved.
+	marksAfter uint64
 }
 
 // run steps at the holder's ticks, because waking costs an idle agent more than all that it then does.
@@ -61,9 +63,16 @@ func (c *controller) step() {
 	}
 	c.periodAt = now
 	c.client.Tick()
-	c.saveMarks()
+	c.keepMarks()
 	c.place(sv, now)
 	c.gateway.update(c.Node, sv)
+}
+
+// keepMarks saves marks at most once for each commit, or they would pile up in front of a disk that hangs.
+func (c *controller) keepMarks() {
+	if commits := c.config.Store.Commits(); commits >= c.marksAfter && c.saveMarks() {
+		c.marksAfter = commits + 1
+	}
 }
 
 // connectAll opens the links that are missing. Holders are dialled whatever

@@ -207,13 +207,15 @@ func (n *Node) noteInformed() {
 	}
 }
 
-// saveMarks writes the marks that have advanced. They need no sync of their own.
-func (n *Node) saveMarks() {
+// saveMarks writes the marks that have advanced, and reports whether there were any. They need no sync of their own.
+func (n *Node) saveMarks() (queued bool) {
 	for _, p := range n.peers.all() {
 		if m, advanced := p.takeMark(); advanced {
 			b := n.config.Store.NewBatch()
 			b.SetRow(store.Replication, markRow+p.identity, encodeRow(&m))
 			n.config.Store.Commit(b, nil)
+			queued = true
 		}
 	}
+	return queued
 }

@@ -161,3 +161,23 @@ func TestAHolderWhoseDiskHangsHoldsNobodyUp(t *testing.T) {
 	leader.awaitHealthy()
 	wantBodies(t, leader.mailbox("jobs"), "while it hangs")
 }
+
+func TestMarksDoNotPileUpBehindADiskThatHangs(t *testing.T) {
+	n, supply := newQuickNet(t), new(power)
+	n.disks = map[string]vfs.FS{"a": errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(supply.before))}
+	a := n.start("a", t.TempDir())
+	c, other := &controller{Node: a.Node}, a.peers.get("other")
+	saves := func(synced uint64) bool {
+		other.advance(mark{Member: 1, Run: 1}, synced)
+		c.keepMarks()
+		return !other.advanced
+	}
+	supply.Lock()
+	if !saves(1) || saves(2) {
+		t.Error("the first mark was not queued, or the second was queued behind it")
+	}
+	supply.Unlock()
+	if check(t, a.store.Sync(nil)); !saves(3) {
+		t.Error("no mark is saved once the disk works again")
+	}
+}

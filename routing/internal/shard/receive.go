@@ -9,6 +9,10 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
+// maxAnswers bounds the messages that wait for the latest write. A leader asks again at every
+// heartbeat, so a member whose disk hangs falls silent at this many, until the write is synced.
+const maxAnswers = 2 * inFlightMessages
+
 // Receive takes in another member's message. After ErrRolledBack the Replica
 // must not be used. Any other error means that the message was dropped.
 func (r *Replica) Receive(now Time, m *pb.Message) error {
@@ -17,6 +21,8 @@ func (r *Replica) Receive(now Time, m *pb.Message) error {
 	}
 	kind, current := m.GetType(), m.GetTerm() >= r.log.vote.Term
 	switch {
+	case len(r.unsynced) > 0 && len(r.unsynced[len(r.unsynced)-1]) > maxAnswers:
+		return nil
 	case (kind == pb.MsgVote || kind == pb.MsgPreVote) && !r.mayVote(now, m):
 		return nil
 	case kind == pb.MsgHeartbeat && m.GetCommit() > r.log.last().Index:

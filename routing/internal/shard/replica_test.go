@@ -268,6 +268,24 @@ func TestAFollowerWhoseDiskHangsIsNotCaughtUp(t *testing.T) {
 	})
 }
 
+func TestAnswersDoNotPileUpBehindADiskThatHangs(t *testing.T) {
+	script(t, func(w *world, _, follower, _ *simHolder) {
+		const hangsFor = 5 * time.Minute
+		before := w.confirmed
+		follower.syncsTake, w.busy = hangsFor, 1
+		w.leader().replica.retention = defaultRetention // so that no snapshot is sent
+		w.await(func() bool { return w.confirmed != before })
+		w.busy = 0
+		w.runFor(hangsFor - time.Second)
+		if waiting := len(slices.Concat(follower.replica.unsynced...)); waiting > maxAnswers+100 {
+			t.Errorf("%d answers wait", waiting)
+		}
+		follower.syncsTake = 0
+		w.await(func() bool { return w.unsettled() == "" })
+		w.checkCopies()
+	})
+}
+
 func TestALeaderStaysIfAllDisksAreSlow(t *testing.T) {
 	script(t, func(w *world, leader, follower, other *simHolder) {
 		term := leader.serving.term

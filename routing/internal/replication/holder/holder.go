@@ -139,17 +139,25 @@ func (h *Holder) signal() {
 // post has a function run on the goroutine, unless the holder is closed.
 func (h *Holder) post(event func()) bool {
 	defer h.signal()
-	return h.enqueue(event)
-}
-
-// enqueue is post without waking the goroutine. The function runs before any that is posted later, and before the next tick.
-func (h *Holder) enqueue(event func()) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if !h.closed {
 		h.events = append(h.events, event)
 	}
 	return !h.closed
+}
+
+// maxEvents is the number of waiting events at which enqueue drops one, as when the goroutine waits for a disk that hangs.
+const maxEvents = 1024
+
+// enqueue is post for news that will come again. It does not wake the goroutine:
+// the function runs before any that is posted later, and before the next tick.
+func (h *Holder) enqueue(event func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.closed && len(h.events) < maxEvents {
+		h.events = append(h.events, event)
+	}
 }
 
 // call is post, and waits.

@@ -78,14 +78,34 @@ func TestADiskThatWentBackStopsEveryShard(t *testing.T) {
 	}
 }
 
-func TestABusyHolderKeepsOnlySoManyMessagesWaiting(t *testing.T) {
-	h := startFollower(t)
+// occupy keeps the holder's goroutine busy until resume is closed.
+func (h *testHolder) occupy() (resume chan struct{}) {
 	busy, resume := make(chan struct{}), make(chan struct{})
 	h.post(func() {
 		close(busy)
 		<-resume
 	})
-	receive(t, busy)
+	receive(h.t, busy)
+	return resume
+}
+
+func TestABusyHolderKeepsOnlySoMuchNewsWaiting(t *testing.T) {
+	h := startFollower(t)
+	defer close(h.occupy())
+	for range maxEvents {
+		h.Learn(nil, 0)
+		h.SetTargets([store.Shards][]shard.Member{})
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.events) > maxEvents {
+		t.Errorf("%d events wait", len(h.events))
+	}
+}
+
+func TestABusyHolderKeepsOnlySoManyMessagesWaiting(t *testing.T) {
+	h := startFollower(t)
+	resume := h.occupy()
 	const size, room = 1 << 20, maxWaiting >> 20
 	large := appendAfter(shard.Position{Index: 9, Term: 2}, make([]byte, size))
 	for range 2 * room {
