@@ -106,6 +106,7 @@ func (n *Node) accept(raw net.Conn) {
 			return
 		}
 		from := n.peers.get(h.Identity)
+		number := from.accepted.Add(1)  // before the answer, so that any link which replaces this one has a higher number
 		n.sayHello(conn, from, hello{}) // also to an agent of another set, so that it says why too
 		switch holder := n.holder.Load(); {
 		case err == nil && h.Lane == foundingLane && h.Found != nil:
@@ -118,7 +119,7 @@ func (n *Node) accept(raw net.Conn) {
 			holder.ReceiveSnapshot(h.At.Member, conn)
 		default:
 			n.poke() // it is up, so dial it now
-			n.serveLink(conn, from, h)
+			n.serveLink(conn, from, h, number)
 			return
 		}
 		for err = nil; err == nil; { // the other end closes, once it has read all

@@ -32,6 +32,12 @@ type peer struct {
 	control, data outgoing
 	// status is the latest that it sent on a link that is still up, or nil.
 	status atomic.Pointer[status]
+	// accepted numbers the links that it opens.
+	accepted atomic.Uint64
+
+	// serving is held while one of its requests is served. latestLink is the number of the link that brought the last.
+	serving    sync.Mutex
+	latestLink uint64
 
 	mu       sync.Mutex
 	mark     mark

@@ -94,7 +94,7 @@ func (c *remoteClient) Reply(reply *protocol.Reply) {
 }
 
 // serveLink reads the control or the data lane of another agent, until it breaks.
-func (n *Node) serveLink(conn *link.Conn, from *peer, h *hello) {
+func (n *Node) serveLink(conn *link.Conn, from *peer, h *hello, number uint64) {
 	client := &remoteClient{from.identity, conn}
 	var last *status
 	for {
@@ -111,7 +111,7 @@ func (n *Node) serveLink(conn *link.Conn, from *peer, h *hello) {
 		case link.Request:
 			var request *protocol.Request
 			if request, err = protocol.Parse[protocol.Request](payload); err == nil {
-				n.serve(client, request)
+				err = n.serveUnlessReplaced(from, number, client, request)
 			}
 		case link.Status:
 			last, err = n.receiveStatus(from, h, payload)
@@ -129,6 +129,21 @@ func (n *Node) serveLink(conn *link.Conn, from *peer, h *hello) {
 		}
 	}
 	n.poke()
+}
+
+var errReplaced = errors.New("a request came late, on a link that the agent has since replaced")
+
+// serveUnlessReplaced refuses a request once a later link of its agent has brought one. A late Attach would take over
+// the agent's session, and a late put from before its restart would erase the outcomes that keep its puts from being stored twice.
+func (n *Node) serveUnlessReplaced(from *peer, linkNumber uint64, client leader.Client, request *protocol.Request) error {
+	from.serving.Lock()
+	defer from.serving.Unlock()
+	if linkNumber < from.latestLink {
+		return errReplaced
+	}
+	from.latestLink = linkNumber
+	n.serve(client, request)
+	return nil
 }
 
 // serve passes a request to the leadership that it is for.
