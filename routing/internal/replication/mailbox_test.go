@@ -3,6 +3,7 @@ package replication
 import (
 	"bytes"
 	"errors"
+	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -296,4 +297,31 @@ func TestAConversionMovesAReadyMessageThatIsPastALoweredLimit(t *testing.T) {
 	check(t, a.Convert(t.Context(), "jobs", lowered))
 	eventually(t, "the local mailbox is gone", local.Gone)
 	wantBodies(t, a.mailbox("jobs"), "failed once")
+}
+
+// The backup holds a message that the mailbox refuses, in front of one that it stores later.
+func TestARestoredAgentLosesNoMessageThatWasRefused(t *testing.T) {
+	n := newQuickNet(t)
+	a, b := n.startHolders("a")[0], n.start("b", t.TempDir())
+	m := a.declare("jobs", mailbox.Settings{MaxBodyBytes: new(int64(10))})
+	b.mailbox("jobs")
+	b.setCut(true)
+	for _, body := range []string{"too large for the mailbox", "small"} {
+		must(actors.Await(t.Context(), func(done func([]mailbox.ID, error)) {
+			b.client.Transfer().Put("jobs", actors.Put{Messages: message(body)}, done)
+		}))
+	}
+	b.stop()
+	backup := t.TempDir()
+	check(t, os.CopyFS(backup, os.DirFS(b.dir)))
+	b = b.restart()
+	eventually(t, "the small message has arrived", func() bool { return len(contents(t, m)) == 1 })
+	b.stop()
+
+	check(t, m.Configure(t.Context(), func(s *mailbox.Settings) error { s.MaxBodyBytes = nil; return nil }, nil))
+	b = n.start("b", backup)
+	eventually(t, "nothing is on its way", func() bool { return b.client.Transfer().Waiting("jobs") == 0 })
+	if held := contents(t, m); len(held) < 2 || string(held[1].Body) != "too large for the mailbox" {
+		t.Errorf("the refused message is not among the %d that the mailbox holds", len(held))
+	}
 }

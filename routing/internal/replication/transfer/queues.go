@@ -5,7 +5,9 @@
 package transfer
 
 import (
+	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"log/slog"
 	"strings"
@@ -191,9 +193,10 @@ func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 	if target == nil {
 		return mailbox.ErrNoMailbox.With("%q is not declared", s.target)
 	}
-	stream := streamOf(messages[0].ID)
+	skipped, _ := mailbox.ParseID(s.queue.Settings().Metadata) // zero if there is none
+	stream := streamOf(messages[0].ID, skipped)
 	var outcomes []chan error
-	for after := uint64(0); len(outcomes) < len(messages) && streamOf(messages[len(outcomes)].ID) == stream; {
+	for after := uint64(0); len(outcomes) < len(messages) && streamOf(messages[len(outcomes)].ID, skipped) == stream; {
 		d, outcome := messages[len(outcomes)], make(chan error, 1)
 		from := &actors.Position{Stream: stream, After: after, Last: d.ID.Seq()}
 		put := actors.Put{Messages: []*mailbox.Message{d.Message}, SkipDuplicates: true, From: from, Sender: q.sender, Deliveries: countOf(d)}
@@ -227,8 +230,28 @@ func codeOf(err error) mailbox.Code {
 	return mailbox.CodeOf(err)
 }
 
-// streamOf returns the part of an ID that names the transit mailbox, and the start of the agent that stored the message.
-func streamOf(id mailbox.ID) string { return string(id[:10]) }
+// streamOf names a message's stream. That is the part of its ID which names the transit mailbox and the
+// start of the agent that stored it, and then where the stream begins if a message has been skipped: see endStream.
+func streamOf(id, skipped mailbox.ID) string {
+	origin := id[:10:10]
+	if !bytes.Equal(origin, skipped[:10]) {
+		return string(origin)
+	}
+	return string(binary.AppendUvarint(origin, min(id.Seq(), skipped.Seq()+1)))
+}
+
+// endStream records, in the queue's settings, that a message is about to leave its place without being stored. The
+// later ones get a new stream, as in an outbox, or a backup that still holds it would take it for stored.
+// A shard needs none of this: it is not restored from a backup, and the target would keep each of its streams for ever.
+func (q *Queues) endStream(s *drain, skipped mailbox.ID) error {
+	if q.sender == "" {
+		return nil
+	}
+	return q.registry.Configure(s.queue, func(settings *mailbox.Settings) error {
+		settings.Metadata = skipped.String()
+		return nil
+	}, nil)
+}
 
 // collect waits for all outcomes, and returns how many at the start are stored, and why the next is not.
 func (q *Queues) collect(outcomes []chan error) (stored int, refusal error) {
@@ -266,6 +289,9 @@ func (q *Queues) removeThrough(s *drain, last mailbox.ID) error {
 // sendToBack moves the first message behind the others. The target's settings refuse
 // it until someone changes them, and that must not hold up the rest.
 func (q *Queues) sendToBack(s *drain, first mailbox.Delivery) error {
+	if err := q.endStream(s, first.ID); err != nil {
+		return err
+	}
 	put := actors.Put{Messages: []*mailbox.Message{first.Message}, Replaces: []mailbox.Delivery{first}, Deliveries: countOf(first)}
 	if _, err := actors.Await(q.ctx, func(done func([]mailbox.ID, error)) { s.queue.Put(put, done) }); err != nil {
 		return err
