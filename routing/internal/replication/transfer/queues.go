@@ -242,7 +242,7 @@ func streamOf(id, skipped mailbox.ID) string {
 
 // endStream records, in the queue's settings, that a message is about to leave its place without being stored. The
 // later ones get a new stream, as in an outbox, or a backup that still holds it would take it for stored.
-// A shard needs none of this: it is not restored from a backup, and the target would keep each of its streams for ever.
+// A shard does without, because the target would keep each of its streams for ever. So a recovery to an older copy can lose that message.
 func (q *Queues) endStream(s *drain, skipped mailbox.ID) error {
 	if q.sender == "" {
 		return nil
