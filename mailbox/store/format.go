@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -526,13 +527,8 @@ func (p *parser) time() mailbox.Time { return mailbox.Time(p.varint()) }
 
 // field reads a length and that many bytes, which it does not copy.
 func (p *parser) field() []byte {
-	n := p.uvarint()
-	if n > uint64(len(p.rest)) {
-		p.skip(0)
-		return nil
-	}
-	field := p.rest[:n]
-	p.rest = p.rest[n:]
+	field, n := protowire.ConsumeBytes(p.rest)
+	p.skip(n)
 	return field
 }
 

@@ -1,12 +1,12 @@
 package dbfile
 
 import (
-	"encoding/binary"
 	"errors"
 	"iter"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/batchrepr"
+	"google.golang.org/protobuf/encoding/protowire"
 )
 
 // Write is one write of a batch. The Value of a range deletion is its end.
@@ -21,6 +21,7 @@ var errMalformedBatch = errors.New("malformed batch")
 // one that is cut short, where Pebble's own reader panics, or of a kind that Lyra never writes.
 //
 // A batch is a header, and for each write its kind, its key and, for two kinds, a value.
+// A key or a value follows its length, which is a varint.
 func Writes(batch []byte) iter.Seq2[Write, error] {
 	return func(yield func(Write, error) bool) {
 		ok := len(batch) >= batchrepr.HeaderLen
@@ -39,22 +40,18 @@ func Writes(batch []byte) iter.Seq2[Write, error] {
 // cutWrite takes the first write off data, which is not empty. Unless ok, there is no rest.
 func cutWrite(data []byte) (w Write, rest []byte, ok bool) {
 	w.Kind = pebble.InternalKeyKind(data[0])
-	w.Key, rest, ok = cutField(data[1:])
-	switch w.Kind {
-	case pebble.InternalKeyKindSet, pebble.InternalKeyKindRangeDelete:
-		w.Value, rest, ok = cutField(rest)
-	case pebble.InternalKeyKindDelete, pebble.InternalKeyKindSingleDelete, pebble.InternalKeyKindLogData:
-	default:
+	key, n := protowire.ConsumeBytes(data[1:])
+	if n < 0 {
 		return w, nil, false
 	}
-	return w, rest, ok
-}
-
-// cutField takes a length, and that many bytes, off data.
-func cutField(data []byte) (field, rest []byte, ok bool) {
-	length, n := binary.Uvarint(data)
-	if n <= 0 || length > uint64(len(data)-n) {
-		return nil, nil, false
+	w.Key, rest = key, data[1+n:]
+	switch w.Kind {
+	case pebble.InternalKeyKindDelete, pebble.InternalKeyKindSingleDelete, pebble.InternalKeyKindLogData:
+		return w, rest, true
+	case pebble.InternalKeyKindSet, pebble.InternalKeyKindRangeDelete:
+		if w.Value, n = protowire.ConsumeBytes(rest); n > 0 {
+			return w, rest[n:], true
+		}
 	}
-	return data[n:][:length], data[n:][length:], true
+	return w, nil, false
 }

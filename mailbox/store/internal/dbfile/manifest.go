@@ -7,6 +7,7 @@ import (
 	"io"
 
 	"github.com/cockroachdb/pebble/v2/record"
+	"google.golang.org/protobuf/encoding/protowire"
 )
 
 // A manifest's record is a row of fields, each behind its tag. These two come first, if it has them.
@@ -30,7 +31,9 @@ func FirstUnflushedLog(manifest io.Reader) (number uint64, err error) {
 			return number, err
 		}
 		if rest, found := bytes.CutPrefix(fields, []byte{comparerTag}); found {
-			_, fields, _ = cutField(rest)
+			if _, n := protowire.ConsumeBytes(rest); n > 0 {
+				fields = rest[n:]
+			}
 		}
 		if rest, found := bytes.CutPrefix(fields, []byte{firstUnflushedLogTag}); found {
 			number, _ = binary.Uvarint(rest)

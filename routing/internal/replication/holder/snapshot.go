@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	pb "go.etcd.io/raft/v3/raftpb"
+	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/internal/replication/link"
@@ -104,26 +105,21 @@ func appendField(b, field []byte) []byte {
 	return append(binary.AppendUvarint(b, uint64(len(field))), field...)
 }
 
-func cutField(b []byte) (field, rest []byte, ok bool) {
-	length, n := binary.Uvarint(b)
-	if n <= 0 || length > uint64(len(b)-n) {
-		return nil, nil, false
-	}
-	return b[n : n+int(length)], b[n+int(length):], true
-}
-
 // splitRecords visits the records of a frame.
 func splitRecords(piece []byte, visit func(key, value []byte) error) error {
 	for len(piece) > 0 {
-		key, rest, keyOK := cutField(piece)
-		value, rest, valueOK := cutField(rest)
-		if !keyOK || !valueOK {
+		key, keyLen := protowire.ConsumeBytes(piece)
+		if keyLen < 0 {
+			return errMalformed
+		}
+		value, valueLen := protowire.ConsumeBytes(piece[keyLen:])
+		if valueLen < 0 {
 			return errMalformed
 		}
 		if err := visit(key, value); err != nil {
 			return err
 		}
-		piece = rest
+		piece = piece[keyLen+valueLen:]
 	}
 	return nil
 }
