@@ -2,10 +2,14 @@ package main_test
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
+	"net"
 	"os"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
@@ -153,12 +157,17 @@ func TestClusterIdleStrangersNeitherUseUpFilesNorKeepAgentsOut(t *testing.T) {
 	a.Start()
 	a.Want(200, "POST", "/mailbox/jobs", "")
 	for _, port := range []int{a.ClusterPort, a.PeerPort} {
+		a.Freeze() // so that they all come in one burst
+		var strangers []net.Conn
 		for range 1100 {
-			agenttest.Dial(t, port)
+			strangers = append(strangers, agenttest.Dial(t, port))
 		}
-		files, err := os.ReadDir(fmt.Sprint("/proc/", a.PID(), "/fd"))
-		if noError(t, err); len(files) > 768 {
-			t.Errorf("the agent has %d files open", len(files))
+		a.Signal(syscall.SIGCONT)
+		if _, err := io.ReadAll(strangers[1000]); errors.Is(err, os.ErrDeadlineExceeded) {
+			t.Error("a stranger's connection was not closed")
+		}
+		if slots := a.FileSlots(); slots > 512 {
+			t.Errorf("the agent needed room for %d open files", slots)
 		}
 	}
 	b := agenttest.Member(t, "b", a)

@@ -37,6 +37,13 @@ func Memory(t testing.TB, pid int, field string) int {
 // Memory is the function Memory for the agent's process.
 func (a *Agent) Memory(field string) int { return Memory(a.t, a.PID(), field) }
 
+// FileSlots is the size of the agent's table of open files. That never shrinks, so it shows a peak.
+func (a *Agent) FileSlots() int {
+	slots, err := strconv.Atoi(procFields(a.t, a.PID(), "status", "FDSize:")[0])
+	NoError(a.t, err)
+	return slots
+}
+
 // CPU is the processor time that the agent has used, in steps of 10 ms.
 func (a *Agent) CPU() time.Duration {
 	fields := procFields(a.t, a.PID(), "stat", ") ")

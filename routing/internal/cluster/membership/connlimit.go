@@ -33,6 +33,20 @@ func (l *connLimit) release(conn net.Conn) {
 	l.conns = slices.DeleteFunc(l.conns, func(other net.Conn) bool { return other == conn })
 }
 
+// limitedListener admits each connection before it accepts the next, so that not even a burst passes the limit.
+type limitedListener struct {
+	net.Listener
+	limit *connLimit
+}
+
+func (l limitedListener) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err == nil {
+		l.limit.admit(conn)
+	}
+	return conn, err
+}
+
 // limitedConn is a connection that counts against a limit until it is closed.
 type limitedConn struct {
 	net.Conn

@@ -16,7 +16,7 @@ import (
 type peerTLS struct {
 	credentials.TransportCredentials // for the client's side
 	server                           credentials.TransportCredentials
-	handshakes                       *connLimit
+	handshakes                       *connLimit // admitted by the listener
 	warnings                         *throttle.Log
 	serveStream                      func(net.Conn)
 }
@@ -28,7 +28,6 @@ func newPeerTLS(k keys, warnings *throttle.Log, serveStream func(net.Conn)) peer
 }
 
 func (p peerTLS) ServerHandshake(raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	p.handshakes.admit(raw)
 	conn, info, err := p.server.ServerHandshake(raw)
 	p.handshakes.release(raw)
 	if err != nil && !errors.Is(err, io.EOF) { // A port check says nothing, and leaves.

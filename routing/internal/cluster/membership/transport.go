@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math"
 	"net"
 	"net/netip"
 	"strings"
@@ -40,6 +39,7 @@ const (
 type transport struct {
 	system   *actor.ActorSystem
 	remote   *remote.Remote
+	server   *grpc.Server
 	warnings *throttle.Log
 	ctx      context.Context // of outgoing connections
 	cancel   context.CancelFunc
@@ -83,26 +83,29 @@ func (t *transport) spawnRouter(r actor.Actor, lost func(Link)) (*actor.PID, err
 	return root.SpawnNamed(actor.PropsFromProducer(func() actor.Actor { return r }), routerName)
 }
 
-func (t *transport) listen(address netip.AddrPort, k keys, inUse func(Link) bool, serveStream func(net.Conn)) (err error) {
+func (t *transport) listen(address netip.AddrPort, k keys, inUse func(Link) bool, serveStream func(net.Conn)) error {
+	listener, err := net.Listen("tcp", address.String())
+	if err != nil {
+		return errListen("peer-port", address, err)
+	}
+	secure := newPeerTLS(k, t.warnings, serveStream)
+	if err := t.startSending(address, secure, inUse); err != nil {
+		return errors.Join(err, listener.Close())
+	}
+	router := t.system.NewLocalPID(routerName)
+	deliver := func(data *wrapperspb.BytesValue) { t.system.Root.Send(router, data) }
+	t.server = peerServer{systemID: t.system.ID, deliver: deliver}.serve(listener, secure)
+	return nil
+}
+
+// startSending starts Proto.Actor's remote. That insists on a server of its own, which gets any free port and is stopped at once.
+func (t *transport) startSending(address netip.AddrPort, secure peerTLS, inUse func(Link) bool) (err error) {
 	host := strings.TrimSuffix(address.String(), fmt.Sprintf(":%d", address.Port())) // IPv6 keeps its brackets
-	config := remote.Configure(host, int(address.Port()))
+	config := remote.Configure(host, 0, remote.WithAdvertisedHost(address.String()), remote.WithServerOptions(grpc.Creds(secure)))
 	// One envelope to a gRPC message, or a thousand large ones would pass any limit.
 	config.EndpointWriterBatchSize = 1
 	config.EndpointWriterQueueSize = 16 // only its first size; the default takes 16 MB a peer
 	config.MaxRetryCount = 1
-	secure := newPeerTLS(k, t.warnings, serveStream)
-	config.ServerOptions = []grpc.ServerOption{
-		grpc.Creds(secure), grpc.ForceServerCodecV2(plainCodec{}),
-		grpc.ConnectionTimeout(handshakeTimeout),
-		grpc.MaxRecvMsgSize(math.MaxInt32),
-		grpc.StaticStreamWindowSize(flowWindow), grpc.StaticConnWindowSize(flowWindow),
-		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: pingAfter / 2, PermitWithoutStream: true}),
-		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 3 * pingAfter}),
-		// Proto.Actor's two unary methods are panics.
-		grpc.UnaryInterceptor(func(context.Context, any, *grpc.UnaryServerInfo, grpc.UnaryHandler) (any, error) {
-			return nil, errors.ErrUnsupported
-		}),
-	}
 	config.DialOptions = []grpc.DialOption{
 		grpc.WithTransportCredentials(secure),
 		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(plainCodec{})),
@@ -124,12 +127,9 @@ func (t *transport) listen(address netip.AddrPort, k keys, inUse func(Link) bool
 			err = errListen("peer-port", address, fmt.Errorf("%v", cause))
 		}
 	}()
-	// What arrives is addressed by the sender's link, and must not be sent on to it.
-	t.system.ProcessRegistry.RegisterAddressResolver(func(pid *actor.PID) (actor.Process, bool) {
-		return t.system.ProcessRegistry.GetLocal(pid.Id)
-	})
 	t.remote = remote.NewRemote(t.system, config)
 	t.remote.Start()
+	t.remote.Shutdown(false) // only the server
 	return nil
 }
 
@@ -144,7 +144,7 @@ func (t *transport) openStream(
 // Nothing depends on an envelope's arrival.
 func (t *transport) close() {
 	t.cancel()
-	t.remote.Shutdown(false)
+	t.server.Stop()
 }
 
 // dialerFrom makes connections come from the advertised address, so that
