@@ -35,6 +35,8 @@ type Put struct {
 	Sender string
 	// Request is set for a put that its agent will send again if the mailbox's leader changes.
 	Request *Request
+	// Moved is set for messages that have left a mailbox on another log. See mailbox.State.AdmitMoved.
+	Moved bool
 	// Deliveries, unless nil, has the count of each message, which it keeps when its mailbox is converted.
 	Deliveries []int
 }
@@ -136,7 +138,12 @@ func (c *core) admit(r *putRequest) (err error) {
 	if err := c.store.CheckRoom(c.now.Time, bytes); err != nil {
 		return err
 	}
-	if r.stored, err = c.state.AdmitKeyed(c.now.Time, c.now.wall, r.key, r.Messages, r.SkipDuplicates); err != nil {
+	if r.Moved {
+		r.stored, err = c.state.AdmitMoved(c.now.Time, c.now.wall, r.Messages)
+	} else {
+		r.stored, err = c.state.AdmitKeyed(c.now.Time, c.now.wall, r.key, r.Messages, r.SkipDuplicates)
+	}
+	if err != nil {
 		return err
 	}
 

@@ -14,7 +14,7 @@ import (
 // is left out, and its Stored is zero.
 func (s *State) Admit(now Time, wall time.Time, messages []*Message, skipDuplicates bool) ([]Stored, error) {
 	for _, m := range messages {
-		if err := s.settings.admits(m); err != nil {
+		if err := s.settings.Admits(m); err != nil {
 			return nil, err
 		}
 	}
@@ -26,8 +26,8 @@ func (s *State) Admit(now Time, wall time.Time, messages []*Message, skipDuplica
 			return nil, ErrDuplicate.With("the mailbox holds this body already, and dedup is on")
 		}
 	}
-	if limit := s.settings.MaxMessages; limit != nil && wanted > 0 && int64(s.total()+wanted) > *limit {
-		return nil, ErrFull.With("it holds %d messages, and max_messages is %d", s.total(), *limit).bounds(0, *limit)
+	if err := s.checkRoom(wanted); err != nil {
+		return nil, err
 	}
 
 	stored := make([]Stored, len(messages))
@@ -43,6 +43,30 @@ func (s *State) Admit(now Time, wall time.Time, messages []*Message, skipDuplica
 		s.add(stored[i])
 	}
 	return stored, nil
+}
+
+// AdmitMoved is Admit for messages that have left another mailbox, and cannot go back. It refuses
+// them only while the mailbox is full: other settings treat them as if they had been here before.
+func (s *State) AdmitMoved(now Time, wall time.Time, messages []*Message) ([]Stored, error) {
+	if err := s.checkRoom(len(messages)); err != nil {
+		return nil, err
+	}
+	stored := make([]Stored, len(messages))
+	for i, m := range messages {
+		if s.settings.Dedup {
+			s.bodies.remember(s.nextSeq, digestOf(m.Body))
+		}
+		stored[i] = s.describe(now, wall, m)
+		s.add(stored[i])
+	}
+	return stored, nil
+}
+
+func (s *State) checkRoom(wanted int) error {
+	if limit := s.settings.MaxMessages; limit != nil && wanted > 0 && int64(s.total()+wanted) > *limit {
+		return ErrFull.With("it holds %d messages, and max_messages is %d", s.total(), *limit).bounds(0, *limit)
+	}
+	return nil
 }
 
 func (s *State) describe(now Time, wall time.Time, m *Message) Stored {

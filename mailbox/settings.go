@@ -96,8 +96,8 @@ func (s Settings) Check(name string) error {
 
 func negative[T ~int64](v *T) bool { return v != nil && *v < 0 }
 
-// admits reports why the settings refuse a message, whatever the mailbox holds.
-func (s Settings) admits(m *Message) error {
+// Admits reports why the settings refuse a message, whatever the mailbox holds.
+func (s Settings) Admits(m *Message) error {
 	if r := s.KeyRange; r != nil && (m.Key < r.Min || m.Key > r.Max) {
 		return ErrKeyRange.With("key %d is outside key_range %d to %d", m.Key, r.Min, r.Max).bounds(r.Min, r.Max)
 	}

@@ -234,7 +234,7 @@ func (c *conversion) move(put actors.Put) error {
 	if len(put.Messages) == 0 {
 		return nil
 	}
-	_, err := actors.Await(context.Background(), func(done func([]mailbox.ID, error)) { c.client.Transfer().Put(c.to.Name(), put, done) })
+	_, err := actors.Await(context.Background(), func(done func([]mailbox.ID, error)) { c.client.Transfer().HandOver(c.to.Name(), put, done) })
 	if err == nil {
 		c.from.Moved(put.Replaces)
 	}

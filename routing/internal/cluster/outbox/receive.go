@@ -2,6 +2,7 @@ package outbox
 
 import (
 	"errors"
+	"math"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -48,7 +49,7 @@ func (s *Set) storeIn(m Destination, sender string, shipment *wire.Shipment, ans
 			finishOne()
 		}
 		if _, err := s.Limits.CheckBatch(a.messages); err != nil { // This agent's may be lower.
-			done(nil, err)
+			refuseUnlessStored(m, sender, shipment.Stream, a.position, err, done)
 		} else {
 			put := putOf(a.messages, a.transit)
 			put.Sender, put.From = sender, &actors.Position{Stream: shipment.Stream, After: after, Last: a.position}
@@ -56,6 +57,18 @@ func (s *Set) storeIn(m Destination, sender string, shipment *wire.Shipment, ans
 		}
 		after = a.position
 	}
+}
+
+// refuseUnlessStored refuses a batch, unless it was stored before the limits were lowered.
+// It asks with a put that is never in turn, and so changes nothing.
+func refuseUnlessStored(m Destination, sender, stream string, position uint64, refusal error, done func([]mailbox.ID, error)) {
+	probe := actors.Put{Sender: sender, From: &actors.Position{Stream: stream, After: math.MaxUint64, Last: position}}
+	m.Put(probe, func(_ []mailbox.ID, err error) {
+		if errors.Is(err, actors.ErrOutOfTurn) {
+			err = refusal
+		}
+		done(nil, err)
+	})
 }
 
 // outcome is what became of one batch of a shipment.

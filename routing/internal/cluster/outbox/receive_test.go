@@ -45,6 +45,21 @@ func TestAnUnknownMessageTagRefusesOnlyItsBatch(t *testing.T) {
 	}
 }
 
+func TestALoweredLimitRefusesNoBatchThatIsStored(t *testing.T) {
+	s := offline(t)
+	jobs, first := declare(t, s, "jobs"), appendBatch(nil, single(1))
+	deliver(s, "other", "stream", first)
+	s.Limits.MessageBytes = 1
+	r := deliver(s, "other", "stream", appendBatch(first, single(2)))
+	if len(r.Fresh) != 1 || r.Fresh[0] != 0 || r.Refusal == nil || r.Refusal.Code != mailbox.ErrTooLarge {
+		t.Errorf("the result is %+v", r)
+	}
+	s.Limits = mailbox.DefaultLimits()
+	if deliver(s, "other", "stream", appendBatch(nil, single(2))); jobs.Stats().Messages() != 2 {
+		t.Error("the refused batch counts as stored")
+	}
+}
+
 func TestEveryShipmentIsAnswered(t *testing.T) {
 	s := offline(t)
 	declare(t, s, "jobs")

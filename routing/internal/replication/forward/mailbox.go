@@ -50,7 +50,7 @@ func (m *Mailbox) Put(put actors.Put, done func([]mailbox.ID, error)) {
 	}
 	request := &protocol.Request{Op: protocol.Put, Mailbox: m.number, Put: &protocol.PutArguments{
 		Messages: put.Messages, SkipDuplicates: put.SkipDuplicates, IdempotencyKey: put.IdempotencyKey, From: put.From, Sender: put.Sender,
-		Deliveries: put.Deliveries,
+		Moved: put.Moved, Deliveries: put.Deliveries,
 	}}
 	m.session.start(request, false, func(reply *protocol.Reply) { done(reply.IDs, reply.Error.Err()) })
 }

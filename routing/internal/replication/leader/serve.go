@@ -75,15 +75,13 @@ func (s *session) put(m *actors.Mailbox, request *protocol.Request) {
 	args := request.Put
 	put := actors.Put{
 		Messages: args.Messages, SkipDuplicates: args.SkipDuplicates, IdempotencyKey: args.IdempotencyKey, From: args.From, Sender: args.Sender,
-		Deliveries: args.Deliveries,
+		Moved: args.Moved, Deliveries: args.Deliveries,
 	}
 	done := func(ids []mailbox.ID, err error) { s.answer(request, protocol.Reply{IDs: ids}, err) }
-	if put.From != nil { // which makes it safe to repeat, and is how a conversion's messages come
-		m.Put(put, done)
-		return
+	if put.From == nil { // A position makes it safe to repeat already.
+		put.Request = new(s.identify(request, args.Settled))
 	}
-	put.Request = new(s.identify(request, args.Settled))
-	if gates := &s.leader.gates; gates.isShut(m.Name()) {
+	if gates := &s.leader.gates; !put.Moved && gates.isShut(m.Name()) { // The gate waits for the moved messages.
 		waiting := put // a copy, so that a put which need not wait stays off the heap
 		gates.pass(s.ctx, m.Name(), func() { m.Put(waiting, done) })
 	} else {

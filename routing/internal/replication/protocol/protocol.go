@@ -94,6 +94,7 @@ type PutArguments struct {
 	Sender         string           `msgpack:"o,omitempty"`
 	// Settled is a Number up to which none of this agent's puts and purges will be sent again.
 	Settled    uint64 `msgpack:"s,omitempty"`
+	Moved      bool   `msgpack:"v,omitempty"`
 	Deliveries []int  `msgpack:"c,omitempty"`
 }
 

@@ -2,12 +2,13 @@
 // another log: a local mailbox, or one of another shard. No single write can do
 // that. So a message first moves, in one write, to a transit mailbox on its own
 // log, and is then sent from there with its position, which makes sending it twice harmless.
+//
+// A position stands for all before it, so no message may be skipped. That is why the target's
+// settings judge a message before it leaves its mailbox, and afterwards only a lack of room holds it up.
 package transfer
 
 import (
-	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"log/slog"
 	"strings"
@@ -32,6 +33,7 @@ const (
 
 // Target is a replicated mailbox.
 type Target interface {
+	Settings() mailbox.Settings
 	Put(put actors.Put, done func([]mailbox.ID, error))
 }
 
@@ -101,28 +103,63 @@ func (q *Queues) Waiting(name string) int {
 
 // Put stores messages for a replicated mailbox, and calls done once they are safe on their way.
 func (q *Queues) Put(name string, put actors.Put, done func([]mailbox.ID, error)) {
+	if err := q.check(name, put); err != nil {
+		refuse(put, err, done)
+		return
+	}
+	q.put(name, put, nil, done)
+}
+
+// HandOver is Put for the messages of a mailbox that the target replaces. They have nowhere to stay, so its settings do not judge them.
+func (q *Queues) HandOver(name string, put actors.Put, done func([]mailbox.ID, error)) {
 	q.put(name, put, nil, done)
 }
 
 // Deliver is Put, but gives the messages a moment to arrive before it calls done.
 func (q *Queues) Deliver(name string, put actors.Put, done func(error)) {
 	arrived := sync.OnceFunc(func() { done(nil) })
-	q.put(name, put, arrived, func(_ []mailbox.ID, err error) {
+	stored := func(_ []mailbox.ID, err error) {
 		if err != nil {
 			done(err)
 		} else {
 			time.AfterFunc(arriveWithin, arrived)
 		}
-	})
+	}
+	if err := q.check(name, put); err != nil {
+		refuse(put, err, stored)
+		return
+	}
+	q.put(name, put, arrived, stored)
+}
+
+// check reports why the target's settings refuse a put.
+func (q *Queues) check(name string, put actors.Put) error {
+	target := q.targets(name)
+	if target == nil {
+		return errNoTarget(name)
+	}
+	settings := target.Settings()
+	for _, m := range put.Messages {
+		if err := settings.Admits(m); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func errNoTarget(name string) error { return mailbox.ErrNoMailbox.With("%q is not declared", name) }
+
+func refuse(put actors.Put, err error, done func([]mailbox.ID, error)) {
+	if put.Submitted != nil {
+		put.Submitted()
+	}
+	done(nil, err)
 }
 
 func (q *Queues) put(name string, put actors.Put, arrived func(), done func([]mailbox.ID, error)) {
 	queue, _, err := q.registry.Declare(queuePrefix+name, mailbox.Settings{Transit: true}, nil)
 	if err != nil {
-		if put.Submitted != nil {
-			put.Submitted()
-		}
-		done(nil, err)
+		refuse(put, err, done)
 		return
 	}
 	queue.Put(put, func(ids []mailbox.ID, err error) {
@@ -191,15 +228,14 @@ func (q *Queues) retire(s *drain) bool {
 func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 	target := q.targets(s.target)
 	if target == nil {
-		return mailbox.ErrNoMailbox.With("%q is not declared", s.target)
+		return errNoTarget(s.target)
 	}
-	skipped, _ := mailbox.ParseID(s.queue.Settings().Metadata) // zero if there is none
-	stream := streamOf(messages[0].ID, skipped)
+	stream := streamOf(messages[0].ID)
 	var outcomes []chan error
-	for after := uint64(0); len(outcomes) < len(messages) && streamOf(messages[len(outcomes)].ID, skipped) == stream; {
+	for after := uint64(0); len(outcomes) < len(messages) && streamOf(messages[len(outcomes)].ID) == stream; {
 		d, outcome := messages[len(outcomes)], make(chan error, 1)
 		from := &actors.Position{Stream: stream, After: after, Last: d.ID.Seq()}
-		put := actors.Put{Messages: []*mailbox.Message{d.Message}, SkipDuplicates: true, From: from, Sender: q.sender, Deliveries: countOf(d)}
+		put := actors.Put{Messages: []*mailbox.Message{d.Message}, Moved: true, From: from, Sender: q.sender, Deliveries: countOf(d)}
 		target.Put(put, func(_ []mailbox.ID, err error) { outcome <- err })
 		after, outcomes = from.Last, append(outcomes, outcome)
 	}
@@ -208,9 +244,6 @@ func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 		if err := q.removeThrough(s, messages[stored-1].ID); err != nil {
 			return err
 		}
-	}
-	if code := codeOf(refusal); (code == mailbox.ErrTooLarge || code == mailbox.ErrKeyRange) && s.queue.Stats().Messages() > 1 {
-		return errors.Join(refusal, q.sendToBack(s, messages[stored]))
 	}
 	return refusal
 }
@@ -223,35 +256,8 @@ func countOf(d mailbox.Delivery) []int {
 	return []int{d.Deliveries}
 }
 
-func codeOf(err error) mailbox.Code {
-	if err == nil {
-		return ""
-	}
-	return mailbox.CodeOf(err)
-}
-
-// streamOf names a message's stream. That is the part of its ID which names the transit mailbox and the
-// start of the agent that stored it, and then where the stream begins if a message has been skipped: see endStream.
-func streamOf(id, skipped mailbox.ID) string {
-	origin := id[:10:10]
-	if !bytes.Equal(origin, skipped[:10]) {
-		return string(origin)
-	}
-	return string(binary.AppendUvarint(origin, min(id.Seq(), skipped.Seq()+1)))
-}
-
-// endStream records, in the queue's settings, that a message is about to leave its place without being stored. The
-// later ones get a new stream, as in an outbox, or a backup that still holds it would take it for stored.
-// A shard does without, because the target would keep each of its streams for ever. So a recovery to an older copy can lose that message.
-func (q *Queues) endStream(s *drain, skipped mailbox.ID) error {
-	if q.sender == "" {
-		return nil
-	}
-	return q.registry.Configure(s.queue, func(settings *mailbox.Settings) error {
-		settings.Metadata = skipped.String()
-		return nil
-	}, nil)
-}
+// streamOf names a message's stream: the part of its ID which names the transit mailbox, and the start of the agent that stored it.
+func streamOf(id mailbox.ID) string { return string(id[:10]) }
 
 // collect waits for all outcomes, and returns how many at the start are stored, and why the next is not.
 func (q *Queues) collect(outcomes []chan error) (stored int, refusal error) {
@@ -284,17 +290,4 @@ func (q *Queues) removeThrough(s *drain, last mailbox.ID) error {
 		w.done()
 	}
 	return nil
-}
-
-// sendToBack moves the first message behind the others. The target's settings refuse
-// it until someone changes them, and that must not hold up the rest.
-func (q *Queues) sendToBack(s *drain, first mailbox.Delivery) error {
-	if err := q.endStream(s, first.ID); err != nil {
-		return err
-	}
-	put := actors.Put{Messages: []*mailbox.Message{first.Message}, Replaces: []mailbox.Delivery{first}, Deliveries: countOf(first)}
-	if _, err := actors.Await(q.ctx, func(done func([]mailbox.ID, error)) { s.queue.Put(put, done) }); err != nil {
-		return err
-	}
-	return q.removeThrough(s, first.ID)
 }
