@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/lyra-mq/lyra/mailbox"
@@ -62,9 +61,6 @@ import (
 // Integers in values are varints, signed where the Go type is. Times are on the
 // agent's clock (see clock.go), except inside a message's contents.
 const (
-	// pebbleFormat is pinned, so that a newer Pebble upgrades nothing unasked.
-	pebbleFormat = pebble.FormatWALSyncChunks
-
 	// inlineBytes keeps large bodies out of the range that start-up scans,
 	// and spares small ones a second key.
 	inlineBytes = 1024

@@ -6,6 +6,8 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/sstable"
+
+	"github.com/lyra-mq/lyra/mailbox/store/internal/dbfile"
 )
 
 const (
@@ -18,7 +20,7 @@ const (
 func (s *Store) pebbleOptions() *pebble.Options {
 	opts := &pebble.Options{
 		FS:                          logFS{s.opts.FS, s},
-		FormatMajorVersion:          pebbleFormat,
+		FormatMajorVersion:          dbfile.PebbleFormat,
 		Logger:                      pebbleLog{s},
 		MaxOpenFiles:                s.opts.MaxOpenFiles,
 		CacheSize:                   cacheBytes,

@@ -35,7 +35,7 @@ type sample struct {
 
 func newSample(tb testing.TB) (s sample) {
 	fsys := vfs.NewMem()
-	opts := &pebble.Options{FS: fsys, FormatMajorVersion: pebble.FormatWALSyncChunks, Logger: quiet{pebble.DefaultLogger}}
+	opts := &pebble.Options{FS: fsys, FormatMajorVersion: PebbleFormat, Logger: quiet{pebble.DefaultLogger}}
 	opts.Levels[0].BlockSize = 1
 	db, err := pebble.Open("", opts)
 	must(tb, err)

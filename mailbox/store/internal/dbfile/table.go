@@ -84,11 +84,9 @@ func (borrowed) Close() error { return nil }
 
 // readIndex has Pebble list the data blocks and the range deletions.
 func (t *tableFile) readIndex() (err error) {
-	defer func() { // The footer has no checksum, and Pebble panics at some damage to it.
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("%v", cause)
-		}
-	}()
+	if err := CheckFooter(t.file); err != nil {
+		return err
+	}
 	ctx := context.Background()
 	source, err := sstable.NewSimpleReadable(borrowed{t.file})
 	if err != nil {
@@ -99,9 +97,6 @@ func (t *tableFile) readIndex() (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, reader.Close()) }()
-	if format, err := reader.TableFormat(); err != nil || !format.BlockColumnar() {
-		return errors.New("the footer names another format than Lyra writes")
-	}
 	deletions, err := reader.NewRawRangeDelIter(ctx, sstable.NoFragmentTransforms, sstable.NoReadEnv)
 	if err != nil {
 		return err
