@@ -6,8 +6,6 @@ import (
 	"net/http"
 	"strings"
 
-	jsonv2 "github.com/go-json-experiment/json"
-
 	"github.com/lyra-mq/lyra/httpapi/internal/web"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing"
@@ -115,10 +113,7 @@ func readAckList(c *web.Call) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	var texts []string
-	if jsonv2.Unmarshal(body, &texts) != nil { // It is the faster one, and DecodeJSON has the clearer errors.
-		texts, err = web.DecodeJSON[[]string](body)
-	}
+	texts, err := web.DecodeJSON[[]string](body)
 	if err != nil || texts == nil {
 		err = cmp.Or[error](err, mailbox.ErrInvalid.With("the body is null"))
 		return nil, withHint(err, `send an array of IDs or receipts, as in ["…","…"]`)

@@ -7,12 +7,26 @@ import (
 	"reflect"
 	"strings"
 
+	jsonv2 "github.com/go-json-experiment/json"
+
 	"github.com/lyra-mq/lyra/mailbox"
 )
 
 // DecodeJSON reads one JSON value. A misspelt field is an error,
 // and errors speak of JSON, not of Go's types.
-func DecodeJSON[T any](body []byte) (value T, err error) {
+//
+// The faster decoder goes first. It is also the stricter: it refuses a name in another
+// case, a repeated name and bad UTF-8. So the standard one judges whatever it refuses.
+func DecodeJSON[T any](body []byte) (T, error) {
+	var value T
+	if jsonv2.Unmarshal(body, &value, jsonv2.RejectUnknownMembers(true)) == nil {
+		return value, nil
+	}
+	return decodeStandard[T](body)
+}
+
+// decodeStandard is DecodeJSON with encoding/json alone.
+func decodeStandard[T any](body []byte) (value T, err error) {
 	body = bytes.TrimPrefix(body, []byte("\uFEFF"))
 	if err = json.Unmarshal(body, new(json.RawMessage)); err == nil {
 		dec := json.NewDecoder(bytes.NewReader(body))
