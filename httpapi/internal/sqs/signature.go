@@ -85,12 +85,15 @@ func dateOf(r *http.Request) string {
 	if date := header(r, "X-Amz-Date"); date != "" {
 		return date
 	}
-	for _, layout := range [...]string{http.TimeFormat, time.RFC1123Z} {
-		if date, err := time.Parse(layout, header(r, "Date")); err == nil {
-			return date.UTC().Format(dateLayout)
-		}
+	text := header(r, "Date")
+	date, err := http.ParseTime(text)
+	if err != nil {
+		date, err = time.Parse(time.RFC1123Z, text) // HTTP has no numeric zones, but clients send them.
 	}
-	return header(r, "Date")
+	if err != nil {
+		return text
+	}
+	return date.UTC().Format(dateLayout)
 }
 
 func (sig *signature) regionOrDefault() string {
