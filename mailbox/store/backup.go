@@ -51,14 +51,7 @@ func (b *Backup) checkpoint() error {
 	if err != nil {
 		return err
 	}
-	// A running agent never reads its logs, and the checksum would vouch for their damage.
-	db, err := copied.openReadOnly()
-	if err == nil {
-		err = errors.Join(copied.verifyCommits(db, confirmed), db.Close())
-	}
-	if errors.Is(err, ErrDamaged) {
-		return s.replaceDamagedLog(err)
-	} else if err != nil {
+	if err := s.verifyCopy(copied, confirmed); err != nil {
 		return err
 	}
 	for i, name := range append([]string{formatFile}, names...) {
@@ -74,6 +67,23 @@ func (b *Backup) checkpoint() error {
 	return nil
 }
 
+// verifyCopy checks that a checkpoint has every confirmed commit. A running
+// agent never reads its logs, and the checksum would vouch for their damage.
+func (s *Store) verifyCopy(copied *Store, confirmed uint64) error {
+	db, err := copied.openReadOnly() // This replays the logs, and reads no table.
+	if err != nil {
+		return s.replaceLogIfDamaged(err)
+	}
+	flushed, err := lastFlushed(db)
+	if err = errors.Join(err, db.Close()); errors.Is(err, ErrDamaged) {
+		s.opts.Log.Error("a backup found damage in a table; stop the agent, and run lyrad -check", "damage", err)
+		return fmt.Errorf("a table is %w; stop the agent, and run lyrad -check", err)
+	} else if err != nil {
+		return err
+	}
+	return s.replaceLogIfDamaged(copied.followLogs(flushed, confirmed))
+}
+
 // ingest adds tables to the database, but not during a checkpoint. That lists the
 // tables first and copies the log later, so it would have the writes that follow
 // the new tables, without the tables.
@@ -83,15 +93,18 @@ func (s *Store) ingest(paths []string) error {
 	return s.db.Ingest(context.Background(), paths)
 }
 
-// replaceDamagedLog writes what the logs hold to tables, while memory still has it.
-// To exit, as for other damage, would throw the only good copy away.
-func (s *Store) replaceDamagedLog(damage error) error {
+// replaceLogIfDamaged takes the outcome of reading the logs. After damage it writes what they hold to
+// tables, while memory still has it. To exit, as for other damage, would throw the only good copy away.
+func (s *Store) replaceLogIfDamaged(outcome error) error {
+	if !errors.Is(outcome, ErrDamaged) {
+		return outcome
+	}
 	if err := s.db.Flush(); err != nil {
 		s.Fail(err)
 		return errFailed
 	}
-	s.opts.Log.Error("a backup found damage in the log, which has been replaced from memory; check the disk", "damage", damage)
-	return fmt.Errorf("%w; the log has been replaced from memory, so back up again, and check the disk", damage)
+	s.opts.Log.Error("a backup found damage in the log, which has been replaced from memory; check the disk", "damage", outcome)
+	return fmt.Errorf("%w; the log has been replaced from memory, so back up again, and check the disk", outcome)
 }
 
 func (b *Backup) source(name string) string {

@@ -135,6 +135,31 @@ func TestABackupReportsADamagedLogAndTheNextIsWhole(t *testing.T) {
 	}
 }
 
+func TestABackupThatMeetsADamagedTableNamesItAndNotTheLog(t *testing.T) {
+	for name, offset := range map[string]func([]byte) int{
+		"a block":    func([]byte) int { return 100 },
+		"the footer": func(data []byte) int { return len(data) - 12 },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := open(t, Options{})
+			fill(t, s, 1, 5, 300)
+			must(t, s.db.Flush())
+			s.db.TestOnlyWaitForCleaning()
+			tables, _ := filepath.Glob(s.path(dbDir + "/*.sst"))
+			table := tables[len(tables)-1]
+			flip(t, table, offset)
+			_, err := s.Backup()
+			if !errors.Is(err, ErrDamaged) {
+				t.Fatalf("got %v, want a report of damage", err)
+			}
+			text := strings.ReplaceAll(err.Error(), s.opts.Dir, "")
+			if number := strings.TrimSuffix(filepath.Base(table), ".sst"); !strings.Contains(text, number) || strings.Contains(text, "log") {
+				t.Errorf("got %q; want it to name table %s, and not the log", text, number)
+			}
+		})
+	}
+}
+
 func TestDamageBetweenARestoreAndTheFirstStartIsReported(t *testing.T) {
 	s := open(t, Options{})
 	fill(t, s, 1, 40, 300)

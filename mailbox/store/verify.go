@@ -26,6 +26,11 @@ func (s *Store) verifyCommits(db *pebble.DB, confirmed uint64) error {
 	if err != nil {
 		return err
 	}
+	return s.followLogs(reached, confirmed)
+}
+
+// followLogs is the part of verifyCommits that reads the logs. reached is what the tables hold.
+func (s *Store) followLogs(reached batchNumbers, confirmed uint64) error {
 	logs, err := wal.Scan(wal.Dir{FS: logFS{s.opts.FS, s}, Dirname: s.path(dbDir)})
 	for i := 0; err == nil && i < len(logs); i++ {
 		reached, err = followLog(logs[i], reached)
