@@ -99,7 +99,11 @@ func (m *Mailbox) passOn(req request) bool {
 	}
 	switch req := req.(type) {
 	case *putRequest:
-		(*to).Put(req.Put, req.done)
+		if req.From != nil { // A crash can still undo the abandon. The sender tries again, and waits for that sync.
+			req.fail(mailbox.ErrUnavailable.With("%q has just become a replicated mailbox", m.name))
+		} else {
+			(*to).Put(req.Put, req.done)
+		}
 	case *waiter:
 		if req.consumer != nil {
 			req.consumer.moveTo(*to)

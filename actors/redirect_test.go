@@ -42,6 +42,17 @@ func TestAMessageThatMayBeMovingCannotBeClaimed(t *testing.T) {
 	}
 }
 
+func TestAnOutboxsBatchIsNotPassedOnByAMailboxThatACrashCouldBringBack(t *testing.T) {
+	a := start(t, store.Options{})
+	m := a.declare("jobs", mailbox.Settings{})
+	m.Redirect(struct{ Successor }{})
+	must(t, m.AbandonIfEmpty(t.Context(), nil))
+	batch := Put{Messages: []*mailbox.Message{{}}, From: &Position{Stream: "outbox", Last: 1}}
+	if _, err := Await(t.Context(), func(done func([]mailbox.ID, error)) { m.Put(batch, done) }); !errors.Is(err, mailbox.ErrUnavailable) {
+		t.Errorf("got %v, want it to be sent again", err)
+	}
+}
+
 func TestTheLatestRedirectHolds(t *testing.T) {
 	a := start(t, store.Options{})
 	m := a.declare("jobs", mailbox.Settings{})

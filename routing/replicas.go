@@ -6,6 +6,7 @@ import (
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/cluster"
 	"github.com/lyra-mq/lyra/routing/internal/handle"
 	"github.com/lyra-mq/lyra/routing/internal/replication"
@@ -60,7 +61,27 @@ func (r *Router) receiver(name string) cluster.Destination {
 	if m := r.mailboxes.Local.ByName(name); m != nil {
 		return m
 	}
-	return r.replicated(name)
+	if m := r.replicated(name); m != nil {
+		return afterSync{r.store, m}
+	}
+	return nil
+}
+
+// afterSync passes puts on once the deletion of a local mailbox that has just been handed over is on
+// the disk. Otherwise a crash could bring that mailbox back, to store the same batch when it is sent again.
+type afterSync struct {
+	store *store.Store
+	to    cluster.Destination
+}
+
+func (d afterSync) Put(put actors.Put, done func([]mailbox.ID, error)) {
+	d.store.Commit(nil, func(err error) {
+		if err != nil {
+			done(nil, err)
+		} else {
+			d.to.Put(put, done)
+		}
+	})
 }
 
 func (r *Router) replicated(name string) cluster.Destination {

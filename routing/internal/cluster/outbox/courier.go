@@ -211,7 +211,12 @@ func (k *courier) turn(o *outbox) {
 // them for what is in flight, the result gives the outbox another turn.
 func (k *courier) offer(o *outbox, batches []batch) {
 	shippable, why := readable(k.peer, batches)
-	if k.successor(o) != nil {
+	successor := k.successor(o)
+	if successor != nil {
+		if err := k.markHandedOver(o); err != nil {
+			k.retryLater(o, err)
+			return
+		}
 		shippable = batches
 	}
 	switch idle := len(o.inFlight) == 0; {
@@ -220,7 +225,7 @@ func (k *courier) offer(o *outbox, batches []batch) {
 		k.refused(o, batches[0], why)
 	case len(shippable) == 0:
 	case o.streamOf(batches[0]) == o.stream:
-		k.ship(o, shippable)
+		k.ship(o, shippable, successor)
 	case idle:
 		// Streams keep no order between them, and the receiver forgets old ones.
 		if err := k.syncRemovals(o); err != nil {
@@ -228,11 +233,11 @@ func (k *courier) offer(o *outbox, batches []batch) {
 			return
 		}
 		o.stream = o.streamOf(batches[0])
-		k.ship(o, shippable)
+		k.ship(o, shippable, successor)
 	}
 }
 
-func (k *courier) ship(o *outbox, batches []batch) {
+func (k *courier) ship(o *outbox, batches []batch, successor Destination) {
 	k.serial++
 	f := &flight{outbox: o, serial: k.serial, sent: time.Now(), batches: batches}
 	messages := 0
@@ -254,7 +259,7 @@ func (k *courier) ship(o *outbox, batches []batch) {
 	}
 	k.flights[f.serial], k.bytes = f, k.bytes+f.bytes
 	o.inFlight, o.cursor = append(o.inFlight, f), batches[len(batches)-1].last()
-	k.send(o, s)
+	k.send(successor, s)
 	if messages >= shipmentMessages/2 || f.bytes > window/2 { // there may be more; if not, the result has it looked at
 		k.schedule(o)
 	}

@@ -134,3 +134,34 @@ func TestAForgottenAgentsOutboxReachesAReplicatedMailboxWithItsPositions(t *test
 		t.Errorf("the mailbox got %+v", put)
 	}
 }
+
+// silent is a replicated mailbox whose answers are lost.
+type silent chan actors.Put
+
+func (m silent) Put(put actors.Put, _ func([]mailbox.ID, error)) { m <- put }
+
+func TestAnOutboxThatHasGoneStraightToAReplicatedMailboxDoesSoAfterARestart(t *testing.T) {
+	s, jobs := offline(t), make(silent, 100)
+	s.Replicated = func(string) Destination { return jobs }
+	arrives := func() {
+		t.Helper()
+		select {
+		case <-jobs:
+		case <-time.After(patience):
+			t.Fatal("the batch did not go to the replicated mailbox")
+		}
+	}
+	stored := make(chan bool)
+	s.Put(directory.Route{Agent: "other", Mailbox: "jobs"}, actors.Put{Messages: []*mailbox.Message{{}}}, "", func() { close(stored) },
+		func([]mailbox.ID, bool, error) {})
+	<-stored
+	s.HandOver("jobs")
+	arrives()
+	s.Close()
+
+	jobs = make(silent, 100)
+	again := New(s.Config)
+	defer again.Close()
+	again.Resume()
+	arrives()
+}

@@ -83,10 +83,19 @@ func (k *courier) successor(o *outbox) Destination {
 	return k.replicated(o.target)
 }
 
-// send passes a shipment to the other agent, or to the outbox's successor.
-func (k *courier) send(o *outbox, shipment *wire.Shipment) {
-	if m := k.successor(o); m != nil {
-		k.storeIn(m, k.Node.Self().Identity, shipment, k.takeResult)
+// markHandedOver has an outbox go on to its successor after a crash too. Its agent
+// may be back by then, and would store in its local mailbox what the successor has already.
+func (k *courier) markHandedOver(o *outbox) error {
+	if o.handedOver {
+		return nil
+	}
+	return k.setMarks(o, marks{skipped: o.skipped, handedOver: true})
+}
+
+// send passes a shipment to the outbox's successor, or if that is nil to the other agent.
+func (k *courier) send(successor Destination, shipment *wire.Shipment) {
+	if successor != nil {
+		k.storeIn(successor, k.Node.Self().Identity, shipment, k.takeResult)
 	} else {
 		k.Node.Send(k.peer, &wire.Envelope{Shipment: shipment})
 	}

@@ -42,15 +42,44 @@ type outbox struct {
 	failures int
 	// stream is that of the latest shipment.
 	stream stream
-	// skipped is the end of the latest batch that left without being stored: see endStream.
-	skipped mailbox.ID
+	marks
 	// removing is set while the removal of stored batches may not be on the disk.
 	removing bool
 }
 
+// marks is what an outbox keeps in its mailbox's Settings.Metadata.
+type marks struct {
+	// skipped is the end of the latest batch that left without being stored: see endStream.
+	skipped mailbox.ID
+	// handedOver is set before the first batch goes straight to a replicated mailbox: see markHandedOver.
+	handedOver bool
+}
+
+const handedOverSuffix = " handed over"
+
 func newOutbox(m *actors.Mailbox, target string) *outbox {
-	skipped, _ := mailbox.ParseID(m.Settings().Metadata) // zero if there is none
-	return &outbox{mailbox: m, target: target, skipped: skipped}
+	o := &outbox{mailbox: m, target: target}
+	var skipped string
+	skipped, o.handedOver = strings.CutSuffix(m.Settings().Metadata, handedOverSuffix)
+	o.skipped, _ = mailbox.ParseID(skipped) // zero if there is none
+	return o
+}
+
+// setMarks changes an outbox's marks, and waits for the sync.
+func (k *courier) setMarks(o *outbox, next marks) error {
+	return actors.AwaitErr(k.ctx, func(synced func(error)) {
+		err := k.Registry.Configure(o.mailbox, func(s *mailbox.Settings) error {
+			if s.Metadata = next.skipped.String(); next.handedOver {
+				s.Metadata += handedOverSuffix
+			}
+			return nil
+		}, synced)
+		if err != nil {
+			synced(err)
+			return
+		}
+		o.marks = next
+	})
 }
 
 // retire abandons an outbox that was found empty, if its route has gone.

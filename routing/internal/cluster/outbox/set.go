@@ -104,8 +104,11 @@ func (s *Set) Resume() {
 			k.mu.Lock()
 			// A courier that has begun may have rerouted to this outbox, and even retired it.
 			if k.outboxes[target] == nil && !m.Gone() {
-				k.outboxes[target] = newOutbox(m, target)
-				k.enqueue(k.outboxes[target])
+				o := newOutbox(m, target)
+				if k.outboxes[target] = o; o.handedOver {
+					k.handOverIfReplicated(o)
+				}
+				k.enqueue(o)
 			}
 			k.mu.Unlock()
 		}

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 
 	"github.com/lyra-mq/lyra/actors"
-	"github.com/lyra-mq/lyra/mailbox"
 )
 
 // stream is a run of an outbox's batches. The receiving mailbox keeps one
@@ -40,20 +39,12 @@ func (o *outbox) streamOf(b batch) stream {
 	return s
 }
 
-// endStream records, in the outbox's settings, that its first batch is about to
-// leave without being stored. The record reaches the disk before any later write.
+// endStream records that an outbox's first batch is about to leave without being stored.
 func (k *courier) endStream(o *outbox, b batch) error {
 	if err := k.syncRemovals(o); err != nil { // or a crash could bring stored batches back into another stream
 		return err
 	}
-	err := k.Registry.Configure(o.mailbox, func(s *mailbox.Settings) error {
-		s.Metadata = b.last().String()
-		return nil
-	}, nil)
-	if err == nil {
-		o.skipped = b.last()
-	}
-	return err
+	return k.setMarks(o, marks{skipped: b.last(), handedOver: o.handedOver})
 }
 
 // syncRemovals waits until no crash can bring back the batches that the other agent has stored.

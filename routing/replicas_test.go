@@ -1,0 +1,35 @@
+package routing
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
+)
+
+func TestAShipmentGoesToAReplicatedMailboxOnlyAfterEarlierWrites(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{Name: "a"})
+	check(t, c.SetReplicas(t.Context(), []string{"a"}, []string{"jobs"}))
+	c.make("jobs")
+	// The leader refuses this batch from memory, so nothing but the receiver waits for the disk.
+	batch := actors.Put{From: &actors.Position{Stream: "outbox", After: 1, Last: 2}}
+	for range 20 {
+		synced, outcome := make(chan error, 1), make(chan error, 1)
+		b := c.router.store.NewBatch()
+		b.SetRow(store.Peers, "a write", nil)
+		release := c.router.store.Gather(1)
+		c.router.store.Commit(b, func(err error) { synced <- err })
+		c.router.receiver("jobs").Put(batch, func(_ []mailbox.ID, err error) {
+			if len(synced) == 0 {
+				err = errors.New("the put has overtaken the write")
+			}
+			outcome <- err
+		})
+		if err := <-outcome; !errors.Is(err, actors.ErrOutOfTurn) {
+			t.Fatal(err)
+		}
+		release()
+	}
+}
