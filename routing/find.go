@@ -52,9 +52,9 @@ func (s *Session) managed(name string) (handle.Mailbox, error) {
 // issuer returns the mailbox that issued an ID. If the user may not settle its
 // messages, it returns both the mailbox and the refusal.
 func (s *Session) issuer(id mailbox.ID) (handle.Mailbox, error) {
-	m := s.router.mailboxes.ByID(id)
-	if m == nil {
-		return nil, mailbox.ErrNoMessage.With("%s", id)
+	m, err := s.router.mailboxes.Issuer(id)
+	if err != nil {
+		return nil, err
 	}
 	return m, s.checkSource(access.Consume, m.Name())
 }

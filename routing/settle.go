@@ -14,7 +14,8 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/handle"
 )
 
-// MailboxOf returns the name of the mailbox that issued an ID.
+// MailboxOf returns the name of the mailbox that issued an ID. It fails with
+// ErrUnavailable if that may be a replicated one which this agent has yet to hear of.
 func (s *Session) MailboxOf(id mailbox.ID) (string, error) {
 	m, err := s.issuer(id)
 	if err != nil {

@@ -14,6 +14,8 @@ type Source interface {
 	// ByName and ByID return nil if the mailbox is not the source's.
 	ByName(name string) Mailbox
 	ByID(id mailbox.ID) Mailbox
+	// CheckHeard returns an error if an ID may be of a mailbox that ByID does not find yet.
+	CheckHeard(id mailbox.ID) error
 	// Subscribers returns the mailboxes that are bound to a topic, each once.
 	Subscribers(topic string) []Mailbox
 	Names() []string
@@ -47,6 +49,23 @@ func (f *Finder) ByID(id mailbox.ID) Mailbox {
 		return m
 	}
 	return f.Elsewhere.ByID(id)
+}
+
+// Issuer is ByID with a reason in place of nil. That is ErrNoMessage only if the mailbox is
+// known not to be there, since some protocols then confirm an ack.
+func (f *Finder) Issuer(id mailbox.ID) (Mailbox, error) {
+	if m := f.ByID(id); m != nil {
+		return m, nil
+	}
+	if f.Elsewhere != nil {
+		if err := f.Elsewhere.CheckHeard(id); err != nil {
+			return nil, err
+		}
+		if m := f.Elsewhere.ByID(id); m != nil { // Its news may have come just now.
+			return m, nil
+		}
+	}
+	return nil, mailbox.ErrNoMessage.With("%s", id)
 }
 
 // Subscribers appends the mailboxes that are bound to a topic, one for each name.

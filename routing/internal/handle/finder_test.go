@@ -80,6 +80,8 @@ type otherStore struct{ *Finder }
 
 func (o otherStore) Subscribers(topic string) []Mailbox { return o.Finder.Subscribers(topic, nil) }
 
+func (otherStore) CheckHeard(mailbox.ID) error { return nil }
+
 func (o otherStore) Owns(name string, _ mailbox.Settings) bool {
 	return name == "new" || o.ByName(name) != nil
 }

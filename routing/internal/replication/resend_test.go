@@ -73,7 +73,7 @@ func TestAnAgentConfirmsNothingForMailboxesThatItMayNotKnow(t *testing.T) {
 	eventually(t, "no shard has a leader", func() bool { r := agents[0].Report(); return r.ShardsWithoutLeader == r.Shards })
 
 	late := n.start("late", t.TempDir())
-	if err := settle(t, late.finder.ByID(taken.ID), taken, mailbox.Ack); !errors.Is(err, mailbox.ErrUnavailable) {
+	if _, err := late.finder.Issuer(taken.ID); !errors.Is(err, mailbox.ErrUnavailable) {
 		t.Errorf("an ack: %v", err)
 	}
 	publish := func() error {

@@ -27,6 +27,9 @@ func (n *Node) ByName(name string) handle.Mailbox { return asHandle(n.client.ByN
 // ByID returns the replicated mailbox that issued an ID, or nil.
 func (n *Node) ByID(id mailbox.ID) handle.Mailbox { return asHandle(n.client.ByID(id)) }
 
+// CheckHeard is forward.Client.CheckHeard.
+func (n *Node) CheckHeard(id mailbox.ID) error { return n.client.CheckHeard(id, n.network != alone{}) }
+
 // Subscribers returns the replicated mailboxes that are bound to a topic. While
 // there may be others, one of them fails the publish, which must not pass for delivered.
 func (n *Node) Subscribers(topic string) (found []handle.Mailbox) {

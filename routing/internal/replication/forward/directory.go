@@ -26,6 +26,9 @@ type directory struct {
 	mu       sync.RWMutex
 	byName   map[string]*Mailbox
 	byNumber [store.Shards]map[uint64]*Mailbox
+	// last is the highest number that each shard's leader has told of. It issues them, and
+	// tells of them, in order. So a lower one that byNumber lacks is gone, however stale this copy is.
+	last     [store.Shards]uint64
 	topics   topics.Table[*Mailbox]
 	bindings int
 	// deadLetters has the mailboxes that name another as their dead-letter mailbox.
@@ -61,13 +64,14 @@ func (d *directory) apply(s store.Shard, catalog *protocol.Catalog) {
 	defer d.mu.Unlock()
 	entries := catalog.Entries
 	if catalog.Whole {
-		entries = append(d.missingFrom(s, entries), entries...)
+		entries, d.last[s] = append(d.missingFrom(s, entries), entries...), 0
 	}
 	b := st.NewBatch()
 	empty := b.Len()
 	for _, e := range entries {
 		if shard, isReplicated := store.ShardOf(e.Number); isReplicated && shard == s {
 			d.change(e, b)
+			d.last[s] = max(d.last[s], e.Number)
 		}
 	}
 	if b.Len() > empty {
@@ -193,27 +197,43 @@ func (c *Client) ByName(name string) *Mailbox {
 	return d.byName[name]
 }
 
-// ByID returns the replicated mailbox that issued an ID, or nil if that is gone.
-// Only a leader can say so: without one, an unknown mailbox is Unheard.
+// ByID returns the replicated mailbox that issued an ID, or nil if this agent knows of none. See CheckHeard.
 func (c *Client) ByID(id mailbox.ID) *Mailbox {
 	d := &c.directory
 	s, isReplicated := store.ShardOf(id.Number())
 	if !isReplicated || id.Tag() != d.tag.Load() {
 		return nil
 	}
-	if m := d.numbered(s, id.Number()); m != nil {
-		return m
-	}
-	if !c.sessions[s].isAttached() {
-		return c.unheard
-	}
-	return d.numbered(s, id.Number()) // the catalog may have come just now
-}
-
-func (d *directory) numbered(s store.Shard, number uint64) *Mailbox {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	return d.byNumber[s][number]
+	return d.byNumber[s][id.Number()]
+}
+
+// likelyNumbers is how many of a shard's mailbox numbers serve until its 16th recovery.
+// A random UUID has a higher one, because of where its version is.
+const likelyNumbers = 1 << 30
+
+// CheckHeard returns ErrUnavailable if an ID may be of a mailbox that this agent has yet to hear of.
+// Otherwise a later ByID finds nothing only if the ID is not this cluster's, or its leader has said that the mailbox is gone.
+func (c *Client) CheckHeard(id mailbox.ID, inCluster bool) error {
+	d := &c.directory
+	s, isReplicated := store.ShardOf(id.Number())
+	switch tag := d.tag.Load(); {
+	case !isReplicated:
+		return nil
+	case tag == 0 && inCluster && id.Number()-s.Number() < likelyNumbers: // There may be holders by now.
+		return errUnheard
+	case tag == 0 || tag != id.Tag():
+		return nil
+	case !c.sessions[s].isAttached():
+		return errUnheard
+	}
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	if inCluster && id.Number() > d.last[s] { // An agent that is its own leader misses no news.
+		return errUnheard
+	}
+	return nil
 }
 
 // Subscribers appends the replicated mailboxes that are bound to a topic.

@@ -31,6 +31,8 @@ type catalog struct {
 	mu        sync.Mutex
 	mailboxes map[*actors.Mailbox]bindings.Set
 	loaded    bool
+	// last is the highest mailbox number that has been issued.
+	last uint64
 
 	// toldMu guards the rest, which follows the commits.
 	toldMu  sync.Mutex
@@ -53,7 +55,7 @@ func newCatalog(s *storage) *catalog {
 func (c *catalog) loadBindings(reader *store.Reader) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.loaded = true
+	c.loaded, c.last = true, max(c.last, c.storage.LastNumber())
 	for m := range c.mailboxes {
 		err := reader.MailboxRows(m.Number(), bindingRow, func(key string) error {
 			f, ok := topics.ParseKey(key)
@@ -91,6 +93,7 @@ func (c *catalog) Declared(m *actors.Mailbox) {
 	if mailbox.IsSystem(m.Name()) {
 		return
 	}
+	c.last = max(c.last, m.Number())
 	if c.mailboxes[m] = nil; c.loaded {
 		c.storage.Commit(nil, c.tell(entryOf(m)))
 	}
@@ -169,6 +172,10 @@ func (c *catalog) subscribe(s *session) {
 		for f := range bound {
 			whole.Entries = append(whole.Entries, bindingOf(m, f, false))
 		}
+	}
+	// The last number is always named, so that the agent can tell a mailbox that is gone from one that is declared later.
+	if !slices.ContainsFunc(whole.Entries, func(e protocol.Entry) bool { return e.Number == c.last }) {
+		whole.Entries = append(whole.Entries, protocol.Entry{Number: c.last, Gone: true})
 	}
 	c.storage.Commit(nil, func(err error) {
 		c.toldMu.Lock()
