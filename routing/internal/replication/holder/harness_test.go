@@ -39,6 +39,13 @@ type testHolder struct {
 	led        chan *Log
 }
 
+// terabyteDisk gives a file system in memory a size, without which the store never refuses a write.
+type terabyteDisk struct{ vfs.FS }
+
+func (terabyteDisk) GetDiskUsage(string) (vfs.DiskUsage, error) {
+	return vfs.DiskUsage{AvailBytes: 1 << 40, TotalBytes: 1 << 40}, nil
+}
+
 func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
@@ -58,7 +65,7 @@ func startHolder(t testing.TB, fs *vfs.MemFS, self shard.Member, founders []shar
 		failed: make(chan error, 1), rolledBack: make(chan struct{}, 1), led: make(chan *Log, 100),
 	}
 	var failed atomic.Bool
-	st, err := store.Open(store.Options{Dir: "data", FS: fs, Failed: func(err error) {
+	st, err := store.Open(store.Options{Dir: "data", FS: terabyteDisk{fs}, Failed: func(err error) {
 		failed.Store(true)
 		h.failed <- err
 	}})

@@ -1,6 +1,7 @@
 package holder
 
 import (
+	"context"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -40,9 +41,10 @@ type Log struct {
 	spareWithRoom atomic.Int64
 	done          chan struct{}
 
-	mu      sync.Mutex
-	waiting []*proposal
-	ended   bool
+	mu         sync.Mutex
+	waiting    []*proposal
+	ended      bool
+	confirming []confirmation
 }
 
 // proposal is the batches that gathered while the holder was busy.
@@ -134,18 +136,40 @@ func (l *Log) end() {
 // answer from this one's memory is still true. If not, see Confirm.
 func (l *Log) Leased() bool { return l.lease.Valid(l.holder.clock()) }
 
-// Confirm calls done once a majority has shown that this agent still led at the
-// time of the call. It is never called if that is not so, and must not block.
-func (l *Log) Confirm(done func()) {
-	l.holder.post(func() {
-		if l.copy.log != l {
+// confirmation is a call of Confirm that the holder has yet to see.
+type confirmation struct {
+	ctx  context.Context
+	done func()
+}
+
+// Confirm calls done once a majority has shown that this agent still led at the time of the
+// call. It is never called if that is not so, may not be once ctx has ended, and must not block.
+func (l *Log) Confirm(ctx context.Context, done func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.confirming) == 0 {
+		l.holder.post(l.confirm)
+	}
+	// Callers come and go while a disk that hangs holds the holder up.
+	l.confirming = slices.DeleteFunc(l.confirming, func(c confirmation) bool { return c.ctx.Err() != nil })
+	l.confirming = append(l.confirming, confirmation{ctx, done})
+}
+
+func (l *Log) confirm() {
+	l.mu.Lock()
+	confirming := l.confirming
+	l.confirming = nil
+	l.mu.Unlock()
+	if l.copy.log != l {
+		return
+	}
+	l.copy.touch().Confirm(l.holder.now, l.epoch.Term, func(err error) {
+		if err != nil {
 			return
 		}
-		l.copy.touch().Confirm(l.holder.now, l.epoch.Term, func(err error) {
-			if err == nil {
-				done()
-			}
-		})
+		for _, c := range confirming {
+			c.done()
+		}
 	})
 }
 
@@ -184,7 +208,8 @@ func (l *Log) CheckRoom(bytes int) error {
 	now, _ := l.holder.store.Now()
 	own := l.holder.store.CheckRoom(now, bytes)
 	if own != nil {
-		l.holder.post(func() { l.holder.hasRoom(bytes) })
+		l.holder.enqueue(func() { l.holder.hasRoom(bytes) })
+		l.holder.signal()
 	}
 	switch spare := l.spareWithRoom.Load(); {
 	case spare > 0 || spare == 0 && own == nil:

@@ -5,11 +5,14 @@ import (
 	"encoding/binary"
 	"net"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	pb "go.etcd.io/raft/v3/raftpb"
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/replication/link"
 	"github.com/lyra-mq/lyra/routing/internal/shard"
 )
@@ -19,11 +22,16 @@ const (
 	maxSnapshots = 4
 	// pieceBytes is the size of a frame of records. A snapshot has two or three in memory.
 	pieceBytes = 256 << 10
+	// installWithin is how long a receiver may take to answer after the last record. Until then, the link
+	// itself ends a transfer that makes no progress. Afterwards it sees only pings, which go on while a disk hangs.
+	installWithin = 30 * time.Second
 )
 
 // snapshots keeps track of those on their way, in either direction, so that the holder can end them.
 type snapshots struct {
 	sending int // belongs to the holder's goroutine
+	// receiving is set for each shard of which one is arriving, or waits to be installed.
+	receiving [store.Shards]atomic.Bool
 
 	stopped context.Context
 	cancel  context.CancelFunc

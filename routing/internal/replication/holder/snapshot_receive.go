@@ -1,6 +1,7 @@
 package holder
 
 import (
+	"errors"
 	"net"
 
 	"github.com/lyra-mq/lyra/mailbox/store"
@@ -36,6 +37,12 @@ func (h *Holder) receiveSnapshot(from uint64, conn *link.Conn) error {
 	if err != nil {
 		return err
 	}
+	// A sender that has given up on a disk that hangs tries again, and each try would wait here.
+	receiving := &h.snapshots.receiving[e.shard]
+	if receiving.Swap(true) {
+		return errors.New("the receiver is busy with an earlier snapshot of this shard")
+	}
+	defer receiving.Store(false)
 	in := &incoming{h.store.NewSnapshot(store.Shard(e.shard)), state}
 	defer in.records.Close()
 	if err := h.readPieces(conn, in.records); err != nil {

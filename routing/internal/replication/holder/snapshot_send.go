@@ -3,6 +3,7 @@ package holder
 import (
 	"cmp"
 	"errors"
+	"time"
 
 	pb "go.etcd.io/raft/v3/raftpb"
 
@@ -78,6 +79,7 @@ func (h *Holder) sendSnapshot(conn *link.Conn, s store.Shard, start *snapshotSta
 	if cmp.Or(broken, h.sendPiece(conn, piece)) == nil {
 		conn.Send(link.SnapshotEnd, nil)
 	}
+	defer time.AfterFunc(installWithin, conn.Close).Stop()
 	return <-answered
 }
 

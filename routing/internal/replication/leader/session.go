@@ -96,7 +96,7 @@ func (s *session) sendAllAndUnlock() {
 		}
 		if waiting := len(s.replies); s.confirmed == 0 {
 			s.mu.Unlock()
-			s.leader.log.Confirm(func() {
+			s.leader.log.Confirm(s.ctx, func() {
 				s.mu.Lock()
 				s.confirmed = waiting
 				s.sendAllAndUnlock()
