@@ -106,8 +106,8 @@ func (c *connection) settle(r request, verb mailbox.Verb, answer *reply) error {
 	if len(leases) > 1 {
 		done = afterAll(len(leases), done)
 	}
-	if verb == mailbox.Ack && r.confirm && c.isReplicated(k.queue) {
-		done = refusingStale(done)
+	if verb == mailbox.Ack && r.confirm {
+		done = c.refusingStale(k.queue, done)
 	}
 	for _, l := range leases {
 		c.pipeline.Settle(l.settlement(verb), done)
@@ -122,11 +122,11 @@ func (c *connection) isReplicated(queue string) bool {
 
 var errLeaseEnded = slug(errors.New("the consumer no longer holds the message, which may be delivered again"), "lease-ended")
 
-// refusingStale keeps an ack from being confirmed while its message is still in the queue.
+// refusingStale keeps an ack from being confirmed while its message is still in a replicated queue.
 // A change of leader can give the message to another worker without the consumer's knowing.
-func refusingStale(done func(error)) func(error) {
+func (c *connection) refusingStale(queue string, done func(error)) func(error) {
 	return func(err error) {
-		if errors.Is(err, mailbox.ErrStale) {
+		if errors.Is(err, mailbox.ErrStale) && c.isReplicated(queue) {
 			err = errLeaseEnded
 		}
 		done(err)
