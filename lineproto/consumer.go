@@ -32,21 +32,23 @@ func newConsumer(c *connection, id string, a consumeArguments) *consumer {
 	return &consumer{connection: c, id: id, queue: a.queue, manualAck: a.manualAck}
 }
 
-// start registers the consumer with its mailbox. The server must be locked.
+// start registers the consumer with its mailbox. The queue must be locked.
 func (k *consumer) start(prefetch int) error {
 	c, s := k.connection, k.connection.server
 	k.held.mu.Lock() // the writer takes it before it looks at k.actual
-	defer k.held.mu.Unlock()
 	actual, err := c.session.Consume(k.queue, actors.Consume{
 		Prefetch: prefetch,
 		Deliver:  func(p actors.Parcel) { c.out.deliver(k, p) },
 		Ended:    k.ended,
 		Unsent:   func() []actors.Parcel { return c.out.takeUnsent(k) },
 	})
+	k.actual = actual
+	k.held.mu.Unlock()
 	if err != nil {
 		return err
 	}
-	k.actual = actual
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.consumers[k.queue] == nil {
 		s.consumers[k.queue] = map[*consumer]bool{}
 	}
@@ -78,8 +80,7 @@ func (k *consumer) ended(err error) {
 	running := k.running || deleted
 	c.out.mu.Unlock()
 	go func() {
-		c.server.mu.Lock()
-		defer c.server.mu.Unlock()
+		defer c.server.queues.lock(k.queue)()
 		// After delete_queue it is unregistered already, and ends without a word.
 		if !k.drop() || !running {
 			return
@@ -101,9 +102,11 @@ func (k *consumer) drop() bool {
 }
 
 // unregister removes the consumer from the server's tables, and reports whether it
-// was there. The server must be locked.
+// was there.
 func (k *consumer) unregister() bool {
 	c, s := k.connection, k.connection.server
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	registered := s.consumers[k.queue][k]
 	if delete(s.consumers[k.queue], k); len(s.consumers[k.queue]) == 0 {
 		delete(s.consumers, k.queue)
@@ -118,11 +121,8 @@ func (k *consumer) unregister() bool {
 
 // close ends the consumer, and rejects what it has not acked. done may be nil.
 func (k *consumer) close(done func(error)) {
-	c := k.connection
-	c.server.mu.Lock()
 	k.unregister()
-	c.server.mu.Unlock()
-	c.out.withdraw(k, func() { k.actual.Close(done) })
+	k.connection.out.withdraw(k, func() { k.actual.Close(done) })
 }
 
 func (k *consumer) notify(notice string) {

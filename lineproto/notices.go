@@ -35,8 +35,10 @@ func notice(queue string, events []string, deleteUnused *time.Duration) string {
 }
 
 // notify sends an update to a queue's consumers but except, which may be nil. The
-// server must be locked.
+// queue must be locked.
 func (s *Server) notify(queue, notice string, except *consumer) {
+	s.mu.Lock() // so that a consumer that has been closed gets none
+	defer s.mu.Unlock()
 	for k := range s.consumers[queue] {
 		if k != except {
 			k.notify(notice)
@@ -47,12 +49,10 @@ func (s *Server) notify(queue, notice string, except *consumer) {
 // changed tells a queue's consumers what another protocol has done to it.
 func (s *Server) changed(queue, who string) {
 	if strings.HasPrefix(who, whoPrefix) {
-		return // the request has the server locked, and sends its own notices
+		return // the request has the queue locked, and sends its own notices
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for k := range s.consumers[queue] {
-		s.notify(queue, k.connection.describe(queue), nil)
-		break // any one's session may look at the queue
+	defer s.queues.lock(queue)()
+	if consumers := s.consumersOf(queue); len(consumers) > 0 {
+		s.notify(queue, consumers[0].connection.describe(queue), nil) // any one's session may look at the queue
 	}
 }

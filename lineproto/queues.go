@@ -37,8 +37,7 @@ func (c *connection) consume(r request, answer *reply) error {
 // addConsumer starts a consumer, which takes the ID of old unless that is nil.
 func (c *connection) addConsumer(r request, a consumeArguments, old *consumer, answer *reply) error {
 	s := c.server
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.queues.lock(a.queue)()
 	rebound, err := c.bind(a.queue, a.events)
 	if err != nil {
 		return err
@@ -99,13 +98,12 @@ func (c *connection) rebind(r request, answer *reply) error {
 		return err
 	}
 	s := c.server
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.queues.lock(queue)()
 	changed, err := c.bind(queue, change)
 	if err != nil {
 		return err
 	}
-	if changed && len(s.consumers[queue]) > 0 {
+	if changed && len(s.consumersOf(queue)) > 0 {
 		s.notify(queue, c.describe(queue), nil)
 	}
 	c.pipeline.Sync(answer.finish)
@@ -114,8 +112,7 @@ func (c *connection) rebind(r request, answer *reply) error {
 
 func (c *connection) deleteQueue(r request, answer *reply) error {
 	queue, s := r.data, c.server
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.queues.lock(queue)()
 	events, _, _ := c.session.Bindings(queue)
 	settings, _ := c.session.Settings(queue)
 	switch err := c.pipeline.Abandon(queue, actors.KeepReferrers); {
@@ -127,7 +124,7 @@ func (c *connection) deleteQueue(r request, answer *reply) error {
 		if len(events) > 0 {
 			s.notify(queue, notice(queue, nil, settings.DeleteWhenUnused), nil)
 		}
-		for k := range s.consumers[queue] {
+		for _, k := range s.consumersOf(queue) {
 			k.drop()
 		}
 	}

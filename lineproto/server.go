@@ -5,7 +5,9 @@ package lineproto
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -17,9 +19,9 @@ type Server struct {
 	router    *routing.Router
 	refusals  refusalLog
 	published atomic.Uint64
+	queues    queueLocks
 
-	// mu also makes a change to a queue and its notices one step, so that the
-	// last notice that a consumer gets is the true one.
+	// mu is never held while a request waits.
 	mu          sync.Mutex
 	connections map[*connection]bool
 	consumers   map[string]map[*consumer]bool // by queue
@@ -31,8 +33,16 @@ func NewServer(router *routing.Router, log *slog.Logger) *Server {
 		log = slog.New(slog.DiscardHandler)
 	}
 	s := &Server{router: router, refusals: refusalLog{log: log}, connections: map[*connection]bool{}, consumers: map[string]map[*consumer]bool{}}
+	s.queues.byName = map[string]*queueLock{}
 	router.Watch(s.changed)
 	return s
+}
+
+// consumersOf returns a queue's consumers. While the queue is locked, none joins them.
+func (s *Server) consumersOf(queue string) []*consumer {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Keys(s.consumers[queue]))
 }
 
 // ServeConn serves a connection until the client has sent all that it will, or
