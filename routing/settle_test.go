@@ -1,29 +1,12 @@
 package routing
 
 import (
-	"net"
 	"net/netip"
 	"testing"
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
-
-// clusterOfOne is the setting of an agent that has not met the others of its cluster.
-func clusterOfOne(t *testing.T) *ClusterConfig {
-	config := &ClusterConfig{Key: []byte("a secret for the tests")}
-	for _, address := range []*netip.AddrPort{&config.Gossip, &config.Peer} {
-		// Other tests' connections come from 127.0.0.1, so none of them takes the port in the meantime.
-		listener, err := net.Listen("tcp", "127.0.0.78:0")
-		if err != nil { // on a system with one loopback address
-			listener, err = net.Listen("tcp", "127.0.0.1:0")
-		}
-		check(t, err)
-		defer func() { _ = listener.Close() }() // not sooner, or the two could be one
-		*address = netip.MustParseAddrPort(listener.Addr().String())
-	}
-	return config
-}
 
 func (c client) wantCodeFor(what string, id mailbox.ID, want mailbox.Code) {
 	c.t.Helper()
@@ -32,7 +15,8 @@ func (c client) wantCodeFor(what string, id mailbox.ID, want mailbox.Code) {
 }
 
 func TestAnAgentThatKnowsNoHoldersDoesNotDenyAReplicatedMessage(t *testing.T) {
-	c := startClient(t, store.Options{}, Config{Name: "a", Cluster: clusterOfOne(t)})
+	anyPort := netip.MustParseAddrPort("127.0.0.1:0")
+	c := startClient(t, store.Options{}, Config{Name: "a", Cluster: &ClusterConfig{Key: []byte("a secret for the tests"), Gossip: anyPort, Peer: anyPort}})
 	c.wantCodeFor("a replicated message", mailbox.NewID(1, store.Shard(7).Number()+1, 1), mailbox.ErrUnavailable)
 	c.wantCodeFor("another agent's local message", mailbox.NewID(1, 1, 1), mailbox.ErrNoMessage)
 	for _, text := range []string{"01234567-8980-4000-8000-000000000001", "ffffffff-ffff-ffff-ffff-ffffffffffff"} {

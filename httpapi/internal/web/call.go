@@ -3,6 +3,7 @@ package web
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -93,7 +94,10 @@ func (c *Call) Settlement(name, idOrReceipt string, verb mailbox.Verb) (mailbox.
 	if err != nil {
 		return mailbox.Settlement{}, err
 	}
-	if owner, err := c.Session.MailboxOf(id); err != nil || owner != name {
+	switch owner, err := c.Session.MailboxOf(id); {
+	case errors.Is(err, mailbox.ErrUnavailable):
+		return mailbox.Settlement{}, err
+	case err != nil || owner != name:
 		return mailbox.Settlement{}, mailbox.ErrNoMessage.With("%s is not in %q", id, name)
 	}
 	return mailbox.Settlement{ID: id, Verb: verb, Token: token}, nil
