@@ -126,6 +126,7 @@ func (s *session) giveBack(reply *protocol.Reply) {
 
 // end counts no delivery of what the session held: its agent has stopped or lost its link, which is no fault of the messages.
 func (s *session) end() {
+	s.keepMailboxes()
 	s.cancel()
 	s.mu.Lock()
 	if s.ended {

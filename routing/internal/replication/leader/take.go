@@ -2,6 +2,8 @@ package leader
 
 import (
 	"context"
+	"maps"
+	"slices"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -10,6 +12,7 @@ import (
 
 // call is a request that reads messages, and so runs on a goroutine of its own.
 type call struct {
+	mailbox *actors.Mailbox
 	ctx     context.Context
 	cancel  context.CancelFunc
 	proceed chan struct{}
@@ -17,8 +20,8 @@ type call struct {
 
 // read runs a request that returns messages. Before many bytes are read, the
 // asking agent is given the time to find room for them, as a local take's caller is.
-func (s *session) read(request *protocol.Request, read func(context.Context, actors.Room) ([]mailbox.Delivery, error)) {
-	c := &call{proceed: make(chan struct{}, 1)}
+func (s *session) read(m *actors.Mailbox, request *protocol.Request, read func(context.Context, actors.Room) ([]mailbox.Delivery, error)) {
+	c := &call{mailbox: m, proceed: make(chan struct{}, 1)}
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
 	s.mu.Lock()
 	s.calls[request.Number] = c
@@ -40,6 +43,17 @@ func (s *session) read(request *protocol.Request, read func(context.Context, act
 			s.idle.Broadcast()
 		}
 	}()
+}
+
+// keepMailboxes has each mailbox that a take waits for stay until the agent can send the take
+// again. It must come before the takes end, or one with DeleteWhenUnused may go at once.
+func (s *session) keepMailboxes() {
+	s.mu.Lock()
+	calls := slices.Collect(maps.Values(s.calls))
+	s.mu.Unlock()
+	for _, c := range calls {
+		c.mailbox.Withdraw(0, nil) // No lease has that holder.
+	}
 }
 
 // resume serves Proceed and Cancel.
@@ -76,7 +90,7 @@ func (s *session) holder(m *actors.Mailbox, theirs mailbox.Holder) mailbox.Holde
 func (s *session) take(m *actors.Mailbox, request *protocol.Request) {
 	args := request.Args
 	take := actors.Take{Max: args.Max, Wait: args.Wait, Lease: args.Lease, Holder: s.holder(m, args.Holder), Who: args.Who, WholeGroups: args.WholeGroups}
-	s.read(request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
+	s.read(m, request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
 		take.Room = room
 		return m.Take(ctx, take)
 	})
@@ -84,7 +98,7 @@ func (s *session) take(m *actors.Mailbox, request *protocol.Request) {
 
 func (s *session) peek(m *actors.Mailbox, request *protocol.Request) {
 	after := s.leader.storage.ID(m.Number(), request.Args.Seq)
-	s.read(request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
+	s.read(m, request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
 		return m.Peek(ctx, after, request.Args.Max, room)
 	})
 }
@@ -92,7 +106,7 @@ func (s *session) peek(m *actors.Mailbox, request *protocol.Request) {
 func (s *session) claim(m *actors.Mailbox, request *protocol.Request) {
 	args := request.Args
 	id, holder := s.leader.storage.ID(m.Number(), args.Seq), s.holder(m, args.Holder)
-	s.read(request, func(context.Context, actors.Room) ([]mailbox.Delivery, error) {
+	s.read(m, request, func(context.Context, actors.Room) ([]mailbox.Delivery, error) {
 		if args.Max > 0 {
 			return m.Claim(holder, id, args.Max)
 		}
