@@ -110,7 +110,7 @@ func gaveUp(err error) bool {
 func (c *faultClient) fail(f failure) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !errors.Is(f.err, errLeaseEnded) && !errors.Is(f.err, errIdle) {
+	if !errors.Is(f.err, errLeaseEnded) && !errors.Is(f.err, errIdle) && !c.flow.metLimit(f.err) {
 		c.failures = append(c.failures, f)
 	}
 }

@@ -154,7 +154,7 @@ func (c *faultCluster) newWorkload() *workload {
 func (c *faultCluster) startReplicated() (work, exchange *flow) {
 	w := c.newWorkload()
 	work, exchange = w.addQueues("", nil, c.agents), w.addExchange(c.agents)
-	w.addDeadLetters(c.agents)
+	w.addDeadLetters("failing", c.agents)
 	w.addSQS(c.agents)
 	w.addFIFO("", nil, c.agents)
 	w.awaitEveryClient()
@@ -189,6 +189,10 @@ func (c *faultCluster) outage(agents []*agenttest.Agent, during func()) {
 type fault struct {
 	name   string
 	inject func(c *faultCluster, a *agenttest.Agent, meanwhile func())
+}
+
+func (f fault) isOneOf(faults ...fault) bool {
+	return slices.ContainsFunc(faults, func(other fault) bool { return other.name == f.name })
 }
 
 var (

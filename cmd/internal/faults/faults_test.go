@@ -26,20 +26,21 @@ var (
 // idempotency keys, FIFO queues, dead letters and an exchange, on three holders and an agent that
 // holds nothing. One fault follows another, mostly before the cluster has got over the last.
 // After each round of every fault it accounts for every put and ack.
+// A long run also has dead letters and redrives that are refused, and conversions.
 func TestFaults(t *testing.T) {
 	withFaultCluster(t, "a b c d", func(c *faultCluster) {
 		tally := faultTally{faults: map[string]int{}}
 		for end := time.Now().Add(*faultsFor); c.loads == 0 || time.Now().Before(end); {
 			c.faultRound(&tally)
-			t.Logf("seed %d: %d faults, %d confirmed puts, %d confirmed acks", *faultsSeed, tally.total, tally.puts, tally.acks)
+			t.Logf("seed %d: %d faults, %d conversions, %d confirmed puts, %d confirmed acks", *faultsSeed, tally.total, tally.conversions, tally.puts, tally.acks)
 		}
 		t.Log(tally.faults)
 	})
 }
 
 type faultTally struct {
-	faults            map[string]int
-	total, puts, acks int
+	faults                         map[string]int
+	total, conversions, puts, acks int
 }
 
 // faultRound gives one holder the faults that take its disk. Local mailboxes and
@@ -52,6 +53,11 @@ func (c *faultCluster) faultRound(tally *faultTally) {
 	home := c.anyOf(keepers)
 	c.load.addQueues("local-", home, keepers)
 	c.load.addFIFO("local-", home, keepers)
+	var convertible []*flow
+	if *faultsFor > 0 {
+		c.load.addLimited(c.agents)
+		convertible = c.load.addConvertible(home, keepers)
+	}
 	c.load.awaitEveryClient()
 
 	faults := slices.Concat(passingFaults, diskFaults)
@@ -59,14 +65,26 @@ func (c *faultCluster) faultRound(tally *faultTally) {
 		faults = slices.Concat(faults, faults, passingFaults)
 	}
 	c.rng.Shuffle(len(faults), func(i, j int) { faults[i], faults[j] = faults[j], faults[i] })
+	conversions := map[int]*flow{} // by the fault that each meets
+	for i, f := range convertible {
+		share := len(faults) / len(convertible)
+		conversions[i*share+c.rng.IntN(share)] = f
+	}
 	leader := c.leaderOf(work.entry)
 	c.outage(c.agents, func() {
-		for _, f := range faults {
+		for i, f := range faults {
 			a := c.anyOf(append([]*agenttest.Agent{leader}, c.agents...))
-			if slices.ContainsFunc(diskFaults, func(disk fault) bool { return disk.name == f.name }) {
+			if f.isOneOf(diskFaults...) {
 				a = victim
+			} else if conversions[i] != nil && c.rng.IntN(2) == 0 {
+				a = home
 			}
-			c.inject(f, a, c.linger)
+			if converted := conversions[i]; converted != nil {
+				c.convertDuring(converted, f, a)
+				tally.conversions++
+			} else {
+				c.inject(f, a, c.linger)
+			}
 			tally.faults[f.name]++
 			tally.total++
 		}

@@ -35,6 +35,8 @@ type record struct {
 	body    string
 	put     interval
 	outcome outcome
+	// lastAnswer is when the put, or the last repeat of it, was answered.
+	lastAnswer time.Time
 	// lane names the puts among which this one keeps its order, and group its message group.
 	lane, group string
 	// ids has the IDs with which the put and its repeats were answered.
@@ -77,8 +79,8 @@ func (h *history) update(body string, change func(*record)) {
 // endPut notes an answer to a put, or to a repeat of it. id may be empty.
 func (h *history) endPut(body string, how outcome, id string) {
 	h.update(body, func(r *record) {
-		if r.outcome != confirmed {
-			r.outcome, r.put.ended = how, time.Now()
+		if r.lastAnswer = time.Now(); r.outcome != confirmed {
+			r.outcome, r.put.ended = how, r.lastAnswer
 		}
 		if id != "" {
 			r.ids = append(r.ids, id)
@@ -128,6 +130,15 @@ type allowances struct {
 	copies, newIDs, disorder bool
 	// disorderDuring exempts the puts that were under way then from the order.
 	disorderDuring interval
+	// copiesDuring lets a put that was under way or repeated then be stored twice, each copy with an ID
+	// and an ack of its own. It does not hold for the puts of exactLanes.
+	copiesDuring interval
+	exactLanes   []string
+}
+
+// mayBeCopied reports whether copiesDuring holds for a put.
+func (a allowances) mayBeCopied(r *record) bool {
+	return !slices.Contains(a.exactLanes, r.lane) && a.copiesDuring.overlaps(interval{r.put.began, r.lastAnswer})
 }
 
 // verdict is the promises that a history breaks.
@@ -199,6 +210,7 @@ func (r *record) check(v *verdict, copies int, allow allowances) {
 		v.add(r, "was confirmed, and is lost")
 	case r.outcome == refused && copies+len(r.deliveries) > 0:
 		v.add(r, "was refused, and is stored")
+	case allow.mayBeCopied(r):
 	case copies > 1 && !allow.copies:
 		v.add(r, "is stored %d times", copies)
 	case copies > 0 && !r.acked.IsZero():
@@ -207,7 +219,7 @@ func (r *record) check(v *verdict, copies int, allow allowances) {
 		v.add(r, "was repeated with its key, and got the IDs %s", r.ids)
 	}
 	for _, d := range r.deliveries {
-		if !r.acked.IsZero() && r.acked.Before(d.began) {
+		if !r.acked.IsZero() && r.acked.Before(d.began) && !allow.mayBeCopied(r) {
 			v.add(r, "came back at %s after its ack at %s", clockTime(d.ended), clockTime(r.acked))
 		}
 	}
@@ -237,6 +249,21 @@ func TestTheFaultCheckerFindsEachBrokenPromise(t *testing.T) {
 		h.endPut("first", confirmed, "")
 		h.endPut("second", confirmed, "")
 	}
+	var allow allowances
+	// converting calls during within a conversion on the agent "home".
+	converting := func(during func()) {
+		began := tick()
+		during()
+		allow = allowances{newIDs: true, copiesDuring: interval{began, tick()}, exactLanes: []string{"home"}}
+		awaitTick()
+	}
+	put := func(h *history, lane string, how outcome) {
+		h.beginPut("3", lane, "")
+		h.endPut("3", how, "3")
+	}
+	putInConversion := func(lane string, how outcome) func(*history) {
+		return func(h *history) { converting(func() { put(h, lane, how) }) }
+	}
 	for _, c := range []struct {
 		want, held string
 		then       func(*history)
@@ -265,8 +292,21 @@ func TestTheFaultCheckerFindsEachBrokenPromise(t *testing.T) {
 		}},
 		{"got the IDs", "1 2", func(h *history) { h.endPut("1", confirmed, "other") }},
 		{"is stored as", "1 2 unanswered", func(h *history) { h.endPut("unanswered", confirmed, "other") }},
+		{"", "1 2 3 3", putInConversion("outbox", confirmed)},
+		{"stored 2 times", "1 2 3 3", putInConversion("home", confirmed)},
+		{"is lost", "1 2", putInConversion("outbox", confirmed)},
+		{"was refused", "1 2 3", putInConversion("outbox", refused)},
+		{"stored 2 times", "1 2 3 3", func(h *history) { put(h, "outbox", confirmed); converting(func() {}) }},
+		{"stored 2 times", "1 2 3 3", func(h *history) { converting(func() {}); put(h, "outbox", confirmed) }},
+		{"", "1 2 3 3", func(h *history) {
+			put(h, "keyed", confirmed)
+			converting(func() { h.endPut("3", confirmed, "other") })
+		}},
+		{"", "1 2", func(h *history) { putInConversion("outbox", confirmed)(h); take(h, "3"); take(h, "3") }},
+		{"came back", "1 2", func(h *history) { putInConversion("home", confirmed)(h); take(h, "3"); take(h, "3") }},
 	} {
 		h := new(history)
+		allow = allowances{}
 		for _, body := range []string{"1", "2"} {
 			h.beginPut(body, "", "group")
 			h.endPut(body, confirmed, body)
@@ -280,7 +320,7 @@ func TestTheFaultCheckerFindsEachBrokenPromise(t *testing.T) {
 		for body := range strings.FieldsSeq(c.held) {
 			held = append(held, agenttest.Message{ID: body, Body: []byte(body)})
 		}
-		if got := h.check(held, allowances{}); len(got) != min(len(c.want), 1) || !strings.Contains(strings.Join(got, ""), c.want) {
+		if got := h.check(held, allow); len(got) != min(len(c.want), 1) || !strings.Contains(strings.Join(got, ""), c.want) {
 			t.Errorf("with %q stored, the checker says %q; want %q", c.held, got, c.want)
 		}
 	}

@@ -175,9 +175,7 @@ func convertUnderLoad(c *faultCluster) {
 // awaitHandOver waits until an agent has deleted its local mailbox of a replicated name.
 func awaitHandOver(t *testing.T, a *agenttest.Agent, name string) {
 	t.Helper()
-	agenttest.Eventually(t, a.Name+" has handed over "+name, func() bool {
-		return strings.Contains(a.Log(), `handed over" mailbox=`+name+"\n")
-	})
+	agenttest.Eventually(t, a.Name+" has handed over "+name, func() bool { return hasHandedOver(a, name) })
 }
 
 // handOverAfterAnAbsence replicates a name while the agent that has it is away, and another has an outbox for it.

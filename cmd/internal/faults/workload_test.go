@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -28,7 +29,9 @@ type flow struct {
 	shared bool
 	// repeated says that its producers repeat their puts, with idempotency keys.
 	repeated bool
-	allow    allowances
+	// limited says that its mailboxes at times refuse messages.
+	limited atomic.Bool
+	allow   allowances
 }
 
 // workload is the mailboxes and clients of a fault test. It is light, but for a burst at each fault.
@@ -214,14 +217,15 @@ func (w *workload) addMoving(kind string, through []*agenttest.Agent, settings s
 }
 
 // addDeadLetters starts a flow that goes round between a replicated mailbox and its dead-letter mailbox.
-func (w *workload) addDeadLetters(through []*agenttest.Agent) {
-	dead := "failing-end" + w.suffix
+func (w *workload) addDeadLetters(kind string, through []*agenttest.Agent) *flow {
+	dead := kind + "-end" + w.suffix
 	through[0].Want(200, "POST", "/mailbox/"+dead, `{"replicated":true}`)
-	f := w.addMoving("failing", through, `"max_deliveries":1,"dead_letter":"`+dead+`",`)
+	f := w.addMoving(kind, through, `"max_deliveries":1,"dead_letter":"`+dead+`",`)
 	f.allow.disorder = true
 	w.addProducer(f, w.next(through), "redrive", func(ctx context.Context, c *faultClient) { c.redrive(ctx) })
 	c := w.newClient(f, w.next(through), "reject")
 	w.consumed.Go(func() { c.reject(w.consuming) })
+	return f
 }
 
 // addExchange starts a flow through an exchange, from a replicated mailbox to another.
@@ -259,6 +263,11 @@ func (w *workload) settle(agents []*agenttest.Agent) {
 	w.t.Helper()
 	w.stopProducers()
 	w.produced.Wait()
+	for _, f := range w.flows {
+		if f.limited.Load() {
+			f.liftLimits(f.reader(agents))
+		}
+	}
 	agenttest.Drained(agents...)
 	for _, f := range w.flows {
 		if reader := f.reader(agents); f.emptied {
