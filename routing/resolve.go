@@ -57,15 +57,17 @@ func (r *Router) resolve(ctx context.Context, put Put, to []destination) ([]dest
 
 // subscribers appends the destinations of a publish.
 func (r *Router) subscribers(topic string, everywhere bool, to []destination) []destination {
+	// A conversion adds a replicated binding before it removes the other agent's, so they are read in the opposite order.
+	var routes []cluster.Route
+	var routeBuffer [2]cluster.Route
+	if r.cluster != nil {
+		routes = r.cluster.Subscribers(topic, routeBuffer[:0])
+	}
 	var buffer [4]handle.Mailbox
 	for _, m := range r.mailboxes.Subscribers(topic, buffer[:0]) {
 		to = append(to, destination{mailbox: m})
 	}
-	if r.cluster == nil {
-		return to
-	}
-	var routes [2]cluster.Route
-	to, others := r.withoutReplicated(to, r.cluster.Subscribers(topic, routes[:0]))
+	to, others := r.withoutReplicated(to, routes)
 	return r.addRoutes(to, others, everywhere)
 }
 

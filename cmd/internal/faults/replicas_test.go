@@ -223,6 +223,7 @@ func TestReplicasServeTheLastRelease(t *testing.T) {
 		c.survive(faultDestroy, c.holders[2])
 		c.survive(faultKill, old)
 		c.audit()
+		convertWithoutTheGateway(c, old)
 
 		// Another first holder takes the gateway over. For a moment both list the name, and a Vega put goes to each.
 		w = c.newWorkload()
@@ -235,4 +236,29 @@ func TestReplicasServeTheLastRelease(t *testing.T) {
 		c.audit()
 		old.ComesToHold(":undeliverable")
 	})
+}
+
+// convertWithoutTheGateway publishes through an agent of the last release, which knows only the local mailbox's binding.
+func convertWithoutTheGateway(c *faultCluster, old *agenttest.Agent) {
+	gateway, home := c.holders[0], c.holders[1]
+	publish := func(body string) { old.Accept("PUT", "/mailbox/:publish", "correlation_id=news&body="+body) }
+	home.Want(200, "POST", "/mailbox/readers", "")
+	home.Want(200, "PUT", "/mailbox/:subscribe", "reply_to=readers&correlation_id=news")
+	agenttest.Eventually(c.t, "the old agent knows the binding", func() bool {
+		publish("probe")
+		return len(home.Bodies("readers")) > 0
+	})
+	agenttest.Drained(old)
+	want := home.Bodies("readers")
+
+	gateway.Stop()
+	home.Want(200, "POST", "/mailbox/readers", `{"replicated":true}`)
+	for i := range 20 {
+		want = append(want, fmt.Sprint(i))
+		publish(fmt.Sprint(i))
+	}
+	gateway.Start()
+	awaitHandOver(c.t, home, "readers")
+	home.ComesToHold("readers", want...)
+	c.awaitHealthy()
 }

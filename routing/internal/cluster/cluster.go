@@ -24,6 +24,7 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/cluster/outbox"
 	"github.com/lyra-mq/lyra/routing/internal/cluster/wire"
 	"github.com/lyra-mq/lyra/routing/internal/shared"
+	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
 type (
@@ -234,6 +235,11 @@ func (c *Cluster) Put(to Route, put actors.Put, copies string, stored func(), do
 // Queue stores single messages in the outbox for a route: see outbox.Set.Queue.
 func (c *Cluster) Queue(to Route, messages []*mailbox.Message, done Done) {
 	c.outboxes.Queue(to, messages, done)
+}
+
+// Lists is directory.Directory.Lists.
+func (c *Cluster) Lists(identity, name string, f topics.Filter) bool {
+	return c.directory.Lists(identity, name, f)
 }
 
 // HandOver says that a name is replicated: see outbox.Set.HandOver.

@@ -11,6 +11,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/internal/bindings"
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
+	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
 const (
@@ -77,7 +78,7 @@ func (n *Node) startConversion(to *forward.Mailbox) <-chan struct{} {
 		arrived := make(chan struct{})
 		cs.running[from] = arrived
 		n.spawn(func() {
-			c := &conversion{Node: n, from: from, to: to, arrived: sync.OnceFunc(func() {
+			c := &conversion{Node: n, from: from, to: to, copied: bindings.Set{}, arrived: sync.OnceFunc(func() {
 				to.Converted()
 				close(arrived)
 			})}
@@ -122,18 +123,18 @@ type conversion struct {
 	arrived func()
 	// keysMoved is the sequence number of the last put whose idempotency key has been handed over.
 	keysMoved uint64
+	// copied has the local bindings that the replicated mailbox has been given.
+	copied bindings.Set
+	// unlisted is set once the other agents are no longer told of the local mailbox.
+	unlisted bool
 }
 
 func (c *conversion) run() {
 	defer c.arrived()
 	c.config.Log.Info("handing a local mailbox over to the replicated one of its name", "mailbox", c.from.Name())
 	c.from.Redirect(c.to)
-	for bound := false; !c.from.Gone() && !c.to.Gone(); {
-		var err error
-		if !bound {
-			err = c.moveBindings()
-			bound = err == nil
-		}
+	for !c.from.Gone() && !c.to.Gone() {
+		routed, err := c.moveRoutes()
 		if err == nil {
 			err = c.moveKeys()
 		}
@@ -142,8 +143,9 @@ func (c *conversion) run() {
 			moved, err = c.moveMessages()
 		}
 		if err == nil && moved == 0 && c.client.Transfer().Waiting(c.to.Name()) == 0 {
-			c.arrived()
-			err = c.finish()
+			if c.arrived(); routed {
+				err = c.finish()
+			}
 		}
 		if err != nil && c.ctx.Err() == nil && !c.from.Gone() {
 			c.warnings.Warn("cannot hand a local mailbox over yet, and will keep trying", "mailbox", c.from.Name(), "error", err)
@@ -154,9 +156,10 @@ func (c *conversion) run() {
 	}
 	if c.from.Gone() {
 		c.config.Log.Info("a local mailbox is handed over", "mailbox", c.from.Name())
+	} else if c.unlisted {
+		c.config.Catalog.SetMailbox(c.from.Name(), true)
 	}
 	c.from.Redirect(nil) // if it is still there, the name is its own again
-	c.gateway.lost.Store(true)
 }
 
 func (c *conversion) pause() bool {
@@ -168,18 +171,43 @@ func (c *conversion) pause() bool {
 	}
 }
 
-func (c *conversion) moveBindings() error {
-	local := c.config.Local.ByName(c.from.Name())
+// moveRoutes hands the bindings over, and reports whether all agents can do without the local mailbox. One of a
+// release without replication cannot until the gateway lists the replicated mailbox: it would confirm publishes to nobody.
+func (c *conversion) moveRoutes() (bool, error) {
+	name := c.from.Name()
+	local := c.config.Local.ByName(name)
 	if local == nil {
-		return nil
+		return true, nil
 	}
 	bound, err := local.Bindings(c.ctx)
-	if err != nil || len(bound) == 0 {
-		return err
+	if err == nil {
+		err = c.copyBindings(bound)
 	}
-	filters := slices.Collect(maps.Keys(bound))
-	if _, err = c.to.Rebind(c.ctx, bindings.Edit{Add: filters}, nil); err == nil {
-		_, err = local.Rebind(c.ctx, bindings.Edit{Remove: filters}, nil)
+	if err != nil {
+		return false, err
+	}
+	if !c.unlisted && c.needsGateway() {
+		if !c.gatewayLists(name) {
+			return false, nil
+		}
+		c.unlisted = true // at once, since such an agent sends a copy to each that lists the name
+		c.config.Catalog.SetMailbox(name, false)
+	}
+	if len(bound) > 0 {
+		_, err = local.Rebind(c.ctx, bindings.Edit{Remove: slices.Collect(maps.Keys(bound))}, nil)
+	}
+	return err == nil, err
+}
+
+// copyBindings gives the replicated mailbox each binding once, so as not to undo an unsubscribe.
+func (c *conversion) copyBindings(bound bindings.Set) error {
+	missing := slices.DeleteFunc(slices.Collect(maps.Keys(bound)), func(f topics.Filter) bool { return c.copied[f] })
+	if len(missing) == 0 {
+		return nil
+	}
+	_, err := c.to.Rebind(c.ctx, bindings.Edit{Add: missing}, nil)
+	if err == nil {
+		maps.Copy(c.copied, bound)
 	}
 	return err
 }

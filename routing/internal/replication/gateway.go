@@ -14,8 +14,8 @@ import (
 // those mailboxes and their bindings as its own, and passes on what arrives for them.
 // Only one agent does, because such an agent may send a copy to each that lists a name.
 type gateway struct {
-	// stale is set when the replicated mailboxes have changed, and lost when the end of a local one may have unlisted a name.
-	stale, lost atomic.Bool
+	// stale is set when the replicated mailboxes have changed.
+	stale atomic.Bool
 
 	// open is set while this agent is the gateway.
 	open atomic.Bool
@@ -33,13 +33,11 @@ type listing struct {
 // update keeps a gateway open until its successor is. With none, such an agent would confirm a publish that reaches nobody.
 func (g *gateway) update(n *Node, sv *survey) {
 	was, replaced := g.open.Load(), slices.ContainsFunc(sv.agents[1:], func(s *status) bool { return s.Gateway && s.name == sv.plan.Holders[0] })
-	open := (sv.plan.Holders[0] == n.config.Name || was && !replaced) &&
-		slices.ContainsFunc(n.network.Agents(), func(a cluster.Agent) bool { return !a.CanReplicate })
-	stale, lost := g.stale.Swap(false), g.lost.Swap(false)
-	if open == was && (!open || !stale && !lost) {
+	open := (sv.plan.Holders[0] == n.config.Name || was && !replaced) && n.needsGateway()
+	if stale := g.stale.Swap(false); open == was && (!open || !stale) {
 		return
 	}
-	if g.list(n, open, lost); open != was {
+	if g.list(n, open); open != was {
 		g.open.Store(open)
 		n.changed()
 		b := n.config.Store.NewBatch()
@@ -52,43 +50,53 @@ func (g *gateway) update(n *Node, sv *survey) {
 	}
 }
 
-// list brings this agent's catalog up to date. With again, it also sets the entries that it had set before.
-func (g *gateway) list(n *Node, open, again bool) {
+// list brings this agent's catalog up to date.
+func (g *gateway) list(n *Node, open bool) {
 	wanted := map[listing]bool{}
 	if open {
-		wanted = n.listings()
-	}
-	for l := range g.listed {
-		if !wanted[l] && (l.filter != topics.Filter{} || n.config.Registry.Lookup(l.name) == nil) {
-			l.set(n.config.Catalog, false)
+		for _, name := range n.client.Names() {
+			for _, l := range n.listingsOf(name) {
+				wanted[l] = true
+			}
 		}
 	}
 	for l := range wanted {
-		if again || !g.listed[l] {
-			l.set(n.config.Catalog, true)
+		if !g.listed[l] {
+			n.config.Catalog.SetProxied(l.name, l.filter, true)
+		}
+	}
+	for l := range g.listed {
+		if !wanted[l] {
+			n.config.Catalog.SetProxied(l.name, l.filter, false)
 		}
 	}
 	g.listed = wanted
 }
 
-func (n *Node) listings() map[listing]bool {
-	all := map[listing]bool{}
-	for _, name := range n.client.Names() {
-		if m := n.client.ByName(name); m != nil {
-			all[listing{name: name}] = true
-			bound, _ := m.Bindings(n.ctx) // they come from memory
-			for f := range bound {
-				all[listing{name, f}] = true
-			}
-		}
+func (n *Node) listingsOf(name string) []listing {
+	m := n.client.ByName(name)
+	if m == nil {
+		return nil
+	}
+	all := []listing{{name: name}}
+	bound, _ := m.Bindings(n.ctx) // they come from memory
+	for f := range bound {
+		all = append(all, listing{name, f})
 	}
 	return all
 }
 
-func (l listing) set(catalog *cluster.Catalog, present bool) {
-	if l.filter == (topics.Filter{}) {
-		catalog.SetMailbox(l.name, present)
-	} else {
-		catalog.SetBinding(l.name, l.filter, present)
-	}
+// needsGateway reports whether the cluster has an agent of a release without replication, alive or not.
+func (n *Node) needsGateway() bool {
+	return slices.ContainsFunc(n.network.Agents(), func(a cluster.Agent) bool { return !a.CanReplicate })
+}
+
+// gatewayLists reports whether the gateway is known to list a replicated mailbox, with all its bindings.
+func (n *Node) gatewayLists(name string) bool {
+	first, agents := n.plan.Load().Holders[0], n.network.Agents()
+	return !slices.ContainsFunc(n.listingsOf(name), func(l listing) bool {
+		return !n.config.Catalog.IsProxied(l.name, l.filter) && !slices.ContainsFunc(agents, func(a cluster.Agent) bool {
+			return a.Name == first && n.network.Lists(a.Identity, l.name, l.filter)
+		})
+	})
 }

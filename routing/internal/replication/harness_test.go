@@ -183,6 +183,8 @@ func (a agentNetwork) HandleStreams(accept func(net.Conn)) {
 
 func (agentNetwork) HandOver(string) {}
 
+func (agentNetwork) Lists(string, string, topics.Filter) bool { return false }
+
 func eventually(t *testing.T, what string, condition func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); !condition(); time.Sleep(5 * time.Millisecond) {

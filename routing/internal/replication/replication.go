@@ -32,6 +32,7 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/replication/leader"
 	"github.com/lyra-mq/lyra/routing/internal/replication/protocol"
 	"github.com/lyra-mq/lyra/routing/internal/shard"
+	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
 // Network is the other agents. *cluster.Cluster is one.
@@ -41,6 +42,8 @@ type Network interface {
 	HandleStreams(func(net.Conn))
 	// HandOver has the outboxes for a name emptied into the replicated mailbox, where their agents are away.
 	HandOver(name string)
+	// Lists reports whether an agent says that it has a binding, or with the zero filter a mailbox.
+	Lists(identity, name string, f topics.Filter) bool
 }
 
 // alone is the Network of an agent that is in no cluster.
@@ -50,6 +53,7 @@ func (alone) Agents() []cluster.Agent                        { return nil }
 func (alone) Dial(context.Context, string) (net.Conn, error) { return nil, net.ErrClosed }
 func (alone) HandleStreams(func(net.Conn))                   {}
 func (alone) HandOver(string)                                {}
+func (alone) Lists(string, string, topics.Filter) bool       { return false }
 
 // Config is what a Node needs.
 type Config struct {
@@ -119,7 +123,7 @@ func Load(config Config) (*Node, error) {
 		return nil, err
 	}
 	config.Registry.SetElsewhere(n.client.Transfer())
-	n.gateway.list(n, n.gateway.open.Load(), false) // before any other agent can read the catalog, and find the names gone
+	n.gateway.list(n, n.gateway.open.Load()) // before any other agent can read the catalog, and find the names gone
 	return n, nil
 }
 

@@ -17,15 +17,23 @@ const keptChanges = 4096
 // ignores changes.
 type Catalog struct {
 	mu      sync.Mutex
-	keys    map[string]struct{}
+	keys    map[string]reason
 	version uint64
 	recent  []wire.Change // lead up to version
 	touched chan struct{}
 }
 
+// reason is the set of reasons for which a key is in a Catalog. It stays while it has any.
+type reason uint8
+
+const (
+	local reason = 1 << iota
+	proxied
+)
+
 // NewCatalog returns an empty catalog.
 func NewCatalog() *Catalog {
-	return &Catalog{keys: map[string]struct{}{}, touched: make(chan struct{}, 1)}
+	return &Catalog{keys: map[string]reason{}, touched: make(chan struct{}, 1)}
 }
 
 // A key is "m" and a mailbox's name, or "b", a mailbox's name, a space and a filter's key.
@@ -33,6 +41,14 @@ const (
 	mailboxKind = "m"
 	bindingKind = "b"
 )
+
+// keyOf returns the key of a binding, or with the zero filter that of the mailbox itself.
+func keyOf(name string, f topics.Filter) string {
+	if f == (topics.Filter{}) {
+		return mailboxKind + name
+	}
+	return bindingKind + name + " " + f.Key()
+}
 
 func parseKey(key string) (name string, filter topics.Filter, isBinding bool) {
 	if rest, ok := strings.CutPrefix(key, bindingKind); ok {
@@ -48,23 +64,38 @@ func parseKey(key string) (name string, filter topics.Filter, isBinding bool) {
 
 // SetMailbox records that a mailbox is there, or is gone.
 func (c *Catalog) SetMailbox(name string, present bool) {
-	if c != nil {
-		c.set(wire.Change{Key: mailboxKind + name, Gone: !present})
-	}
+	c.set(keyOf(name, topics.Filter{}), local, present)
 }
 
 // SetBinding records that a binding is there, or is gone.
 func (c *Catalog) SetBinding(name string, f topics.Filter, present bool) {
-	if c != nil {
-		c.set(wire.Change{Key: bindingKind + name + " " + f.Key(), Gone: !present})
-	}
+	c.set(keyOf(name, f), local, present)
 }
 
-func (c *Catalog) set(ch wire.Change) {
+// SetProxied records whether this agent stands in for a replicated mailbox's binding, or with the zero filter for the mailbox.
+func (c *Catalog) SetProxied(name string, f topics.Filter, present bool) {
+	c.set(keyOf(name, f), proxied, present)
+}
+
+// IsProxied returns what SetProxied has recorded.
+func (c *Catalog) IsProxied(name string, f topics.Filter) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if delete(c.keys, ch.Key); !ch.Gone {
-		c.keys[ch.Key] = struct{}{}
+	return c.keys[keyOf(name, f)]&proxied != 0
+}
+
+func (c *Catalog) set(key string, why reason, present bool) {
+	if c == nil {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.keys[key] &^= why; present {
+		c.keys[key] |= why
+	}
+	ch := wire.Change{Key: key, Gone: c.keys[key] == 0}
+	if ch.Gone {
+		delete(c.keys, key)
 	}
 	c.version++
 	if c.recent = append(c.recent, ch); len(c.recent) > keptChanges {

@@ -190,6 +190,16 @@ func (d *Directory) Subscribers(topic string, found []Route) []Route {
 	return found
 }
 
+// Lists reports whether an agent is known to have a binding, or with the zero filter a mailbox.
+func (d *Directory) Lists(identity, name string, f topics.Filter) (listed bool) {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	if p := d.peers[identity]; p != nil {
+		_, listed = p.keys[keyOf(name, f)]
+	}
+	return listed
+}
+
 // Names returns the names with a prefix of the mailboxes that other agents have, in no order.
 func (d *Directory) Names(prefix string) (names []string) {
 	d.mu.RLock()

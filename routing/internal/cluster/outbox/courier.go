@@ -272,5 +272,8 @@ func (k *courier) retryLater(o *outbox, why error) {
 	}
 	pause := time.Duration(o.failures) * retryStep
 	o.retryAt = time.Now().Add(pause)
-	time.AfterFunc(pause, func() { k.schedule(o) })
+	time.AfterFunc(pause, func() {
+		k.schedule(o)
+		k.wakeUp() // One that is being handed over stays scheduled while its agent is away.
+	})
 }

@@ -135,20 +135,25 @@ func TestAForgottenAgentsOutboxReachesAReplicatedMailboxWithItsPositions(t *test
 	}
 }
 
-// silent is a replicated mailbox whose answers are lost.
-type silent chan actors.Put
+// unavailable is a replicated mailbox that may or may not store what it is sent.
+type unavailable chan struct{}
 
-func (m silent) Put(put actors.Put, _ func([]mailbox.ID, error)) { m <- put }
+func (m unavailable) Put(_ actors.Put, done func([]mailbox.ID, error)) {
+	m <- struct{}{}
+	done(nil, mailbox.ErrUnavailable.With("no majority"))
+}
 
-func TestAnOutboxThatHasGoneStraightToAReplicatedMailboxDoesSoAfterARestart(t *testing.T) {
-	s, jobs := offline(t), make(silent, 100)
+func TestAnOutboxThatGoesStraightToAReplicatedMailboxKeepsTryingAlsoAfterARestart(t *testing.T) {
+	s, jobs := offline(t), make(unavailable, 1000)
 	s.Replicated = func(string) Destination { return jobs }
-	arrives := func() {
+	awaitTries := func(n int) {
 		t.Helper()
-		select {
-		case <-jobs:
-		case <-time.After(patience):
-			t.Fatal("the batch did not go to the replicated mailbox")
+		for try := range n {
+			select {
+			case <-jobs:
+			case <-time.After(patience):
+				t.Fatalf("the replicated mailbox was tried %d times, want %d", try, n)
+			}
 		}
 	}
 	stored := make(chan bool)
@@ -156,12 +161,12 @@ func TestAnOutboxThatHasGoneStraightToAReplicatedMailboxDoesSoAfterARestart(t *t
 		func([]mailbox.ID, bool, error) {})
 	<-stored
 	s.HandOver("jobs")
-	arrives()
+	awaitTries(3)
 	s.Close()
 
-	jobs = make(silent, 100)
+	jobs = make(unavailable, 1000)
 	again := New(s.Config)
 	defer again.Close()
 	again.Resume()
-	arrives()
+	awaitTries(1)
 }
