@@ -10,8 +10,8 @@ import (
 	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/checked"
 	"github.com/lyra-mq/lyra/routing/internal/replication/holder"
-	"github.com/lyra-mq/lyra/routing/internal/replication/link"
 	"github.com/lyra-mq/lyra/routing/internal/shard"
 )
 
@@ -78,7 +78,7 @@ func FuzzStatus(f *testing.F) {
 	p, places := &plan{Holders: []string{"a", "b", "c"}}, placer{}
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		s := &status{member: 1, name: "a"}
-		if link.Unmarshal(payload, s) != nil {
+		if checked.Unmarshal(payload, s) != nil {
 			return
 		}
 		sv := newSurvey(p, []*status{s})
@@ -102,7 +102,7 @@ func FuzzHello(f *testing.F) {
 	f.Add(must(msgpack.Marshal(hello{Lane: foundingLane, Seen: mark{7, 1, 30, 5}, Found: &wish{[]string{"a"}, []string{"jobs*"}}})))
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		var h hello
-		if link.Unmarshal(payload, &h) != nil {
+		if checked.Unmarshal(payload, &h) != nil {
 			return
 		}
 		if h.Found != nil && h.Found.check() == nil && len(h.Found.Holders) == 0 {

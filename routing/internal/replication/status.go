@@ -7,6 +7,7 @@ import (
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/checked"
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
 	"github.com/lyra-mq/lyra/routing/internal/replication/holder"
 	"github.com/lyra-mq/lyra/routing/internal/replication/link"
@@ -82,7 +83,7 @@ func (n *Node) receiveStatus(from *peer, h *hello, payload []byte) (*status, err
 		}
 		return nil
 	}
-	err := link.Unmarshal(payload, s)
+	err := checked.Unmarshal(payload, s)
 	if old := from.status.Load(); err == nil && old != nil && string(old.Plan) == string(s.Plan) {
 		s.plan = old.plan
 	} else if err == nil {

@@ -12,6 +12,7 @@ import (
 	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/checked"
 	"github.com/lyra-mq/lyra/routing/internal/shared"
 )
 
@@ -68,7 +69,7 @@ func Encode[T Member | Envelope](value *T) []byte {
 // Decode reads what Encode wrote, in this release or any other.
 func Decode[T Member | Envelope](data []byte) (*T, error) {
 	value := new(T)
-	return value, msgpack.Unmarshal(data, value)
+	return value, checked.Unmarshal(data, value)
 }
 
 // Update tells of an agent's catalog and its shared map. It travels unasked in a

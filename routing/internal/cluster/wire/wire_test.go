@@ -56,3 +56,24 @@ func TestAChangeIsSentAsAnArrayOfTwo(t *testing.T) {
 		t.Errorf("got %v, %v", got, err)
 	}
 }
+
+// FuzzDecode requires that what is read can be sent on, and read again.
+func FuzzDecode(f *testing.F) {
+	f.Add(Encode(&Envelope{From: Member{Name: "a"}, Shipment: &Shipment{Batches: []byte("x")}, Result: &Result{Counts: map[int]int{1: 2}}}))
+	f.Add(Encode(&Envelope{Update: &Update{Changes: []Change{{Key: "mjobs"}}}, Fetch: &Fetch{}}))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		e, err := Decode[Envelope](data)
+		if err != nil {
+			return
+		}
+		if again, err := Decode[Envelope](Encode(e)); err != nil || again.From != e.From {
+			t.Errorf("%+v becomes %+v, %v", e, again, err)
+		}
+	})
+}
+
+func TestAResultsCountsArrive(t *testing.T) {
+	if e, err := Decode[Envelope](Encode(&Envelope{Result: &Result{Counts: map[int]int{1: 2}}})); err != nil || e.Result.Counts[1] != 2 {
+		t.Errorf("got %+v, %v", e.Result, err)
+	}
+}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
-	"github.com/lyra-mq/lyra/routing/internal/replication/link"
+	"github.com/lyra-mq/lyra/routing/internal/checked"
 	"github.com/lyra-mq/lyra/routing/internal/shard"
 )
 
@@ -55,7 +55,7 @@ func checkValue[T any](t *testing.T, value *T, want string) {
 	if check(t, err); string(sent) != want {
 		t.Errorf("it is sent as %+q", sent)
 	}
-	if got := new(T); link.Unmarshal([]byte(want), got) != nil || !reflect.DeepEqual(got, value) {
+	if got := new(T); checked.Unmarshal([]byte(want), got) != nil || !reflect.DeepEqual(got, value) {
 		t.Errorf("it is read as %+v", got)
 	}
 }

@@ -125,31 +125,7 @@ func allocated(f func()) uint64 {
 	return after.TotalAlloc - before.TotalAlloc
 }
 
-// sample has the shapes that agents send.
-type sample struct {
-	Text   string
-	Bytes  []byte
-	List   []sample
-	Map    map[string]uint64
-	Next   *sample
-	Moment time.Time
-}
-
-var falseClaims = []string{
-	"\x81\xa4List\xdd\x00\xff\xff\xff",
-	"\x81\xa3Map\xdf\x00\xff\xff\xff",
-	"\x81\xa5Bytes\xc6\x7f\xff\xff\xff",
-	"\x81\xa4Text\xdb\x7f\xff\xff\xff",
-	"\x81\xa5Other" + string(bytes.Repeat([]byte{0x91}, 1000)) + "\xc0",
-}
-
 func TestAFalseLengthTakesNoMemory(t *testing.T) {
-	for _, payload := range falseClaims {
-		var err error
-		if n := allocated(func() { err = Unmarshal([]byte(payload), new(sample)) }); err == nil || n > 1<<20 {
-			t.Errorf("%.20q took %d bytes, with the error %v", payload, n, err)
-		}
-	}
 	conn := New(&replay{stream: bytes.NewReader([]byte("\x40\x00\x00\x00\x03short"))})
 	defer conn.Close()
 	var err error
@@ -204,11 +180,9 @@ func frame(kind Kind, payload string) []byte {
 	return b
 }
 
-const sampleValue = "\x83\xa4Text\xa1a\xa4List\x91\x81\xa3Map\x81\xa1k\x01\xa6Moment\xd6\xff\x00\x00\x00\x01"
-
 // FuzzRead requires that the frames that are read are in the stream, in their order.
 func FuzzRead(f *testing.F) {
-	f.Add(slices.Concat(frame(Hello, sampleValue), frame(ping, ""), frame(Raft, "")))
+	f.Add(slices.Concat(frame(Hello, "payload"), frame(ping, ""), frame(Raft, "")))
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		for reader := bytes.NewReader(stream); ; {
 			kind, payload, err := readFrame(reader)
@@ -219,20 +193,6 @@ func FuzzRead(f *testing.F) {
 			if !bytes.HasSuffix(read, frame(kind, string(payload))) || kind == ping {
 				t.Fatalf("%q does not end with the frame %d, %q", read, kind, payload)
 			}
-		}
-	})
-}
-
-// FuzzUnmarshal requires that a value holds no more than its payload can have carried.
-func FuzzUnmarshal(f *testing.F) {
-	for _, payload := range append(falseClaims, sampleValue) {
-		f.Add([]byte(payload))
-	}
-	f.Fuzz(func(t *testing.T, payload []byte) {
-		var value sample
-		_ = Unmarshal(payload, &value)
-		if held := len(value.Text) + len(value.Bytes) + len(value.List) + len(value.Map); held > len(payload) {
-			t.Errorf("%d bytes have become %d items", len(payload), held)
 		}
 	})
 }

@@ -10,7 +10,7 @@ import (
 
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
-	"github.com/lyra-mq/lyra/routing/internal/replication/link"
+	"github.com/lyra-mq/lyra/routing/internal/checked"
 )
 
 // Append appends a request, a reply or a catalog's entry as it is sent.
@@ -29,7 +29,7 @@ func Append[T Request | Reply | Entry | mailbox.Settings](b []byte, value *T) []
 // Parse undoes Append.
 func Parse[T Request | Reply | Entry](payload []byte) (*T, error) {
 	value := new(T)
-	return value, link.Unmarshal(payload, value)
+	return value, checked.Unmarshal(payload, value)
 }
 
 // SameSettings compares what settings say, where == would compare their pointers.
