@@ -18,6 +18,9 @@ func (c *core) moveDeadLetters() {
 		moved := func(_ []mailbox.ID, err error) { source.send(movedRequest{core: c, letter: view, err: err}) }
 		letter := old.deliveries[0].AsDeadLetter(source.name, old.deliveries[0].ID, "max_deliveries").
 			WithFailure(view.Reason, view.Deliveries).WithFirstDelivery(old.deliveries[0].FirstDeliveredAt)
+		if letter.NotBefore.After(c.now.wall) { // That delay is over, whatever this wall clock says.
+			letter.NotBefore = c.now.wall
+		}
 		source.registry.putByName(source.Settings().DeadLetter, Put{Messages: []*mailbox.Message{letter}, Replaces: old.deliveries}, moved)
 	}
 }

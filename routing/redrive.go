@@ -192,8 +192,10 @@ func (r *redriver) move(ctx context.Context, letters []mailbox.Delivery) {
 			continue
 		}
 		revived := letter.Revived()
-		if r.Restamp {
-			revived.Timestamp, revived.NotBefore = time.Now().UTC(), time.Time{}
+		if now := time.Now().UTC(); r.Restamp {
+			revived.Timestamp, revived.NotBefore = now, time.Time{}
+		} else if revived.NotBefore.After(now) && !mailbox.IsSystem(r.from.Name()) {
+			revived.NotBefore = now // It was ready, so that delay is over, whatever this wall clock says.
 		}
 		put := actors.Put{Messages: []*mailbox.Message{revived}, Replaces: letters[i : i+1]}
 		if twoWrites = isReplicated(r.from) && !isReplicated(t.to[0].mailbox); twoWrites {

@@ -1,8 +1,11 @@
 package routing
 
 import (
+	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/handle"
@@ -33,4 +36,31 @@ func TestARedriveFromAReplicatedToALocalMailboxCanBeRepeated(t *testing.T) {
 	}
 	c.wantBodies("jobs", "0", "1", "2")
 	c.wantBodies("dead")
+}
+
+// The store's wall clock stands for that of a leader which is a day ahead of the others.
+func TestADelayThatIsOverDoesNotReturnWithAMove(t *testing.T) {
+	var ahead atomic.Int64
+	wall := func() time.Time { return time.Now().Round(0).Add(time.Duration(ahead.Load())) }
+	c := startClient(t, store.Options{Wall: wall}, Config{})
+	c.make("jobs", "dead", "other")
+	check(t, c.Configure(t.Context(), "jobs", func(s *mailbox.Settings) error { s.MaxDeliveries, s.DeadLetter = 1, "dead"; return nil }))
+	take := func(name string) mailbox.ID {
+		t.Helper()
+		taken, err := c.router.mailboxes.ByName(name).Take(t.Context(), actors.Take{Wait: time.Minute})
+		if len(taken) != 1 {
+			t.Fatalf("%s gave %d messages, %v", name, len(taken), err)
+		}
+		return taken[0].ID
+	}
+	ahead.Store(int64(24 * time.Hour))
+	c.putAll("jobs", &mailbox.Message{NotBefore: wall()})
+	c.putAll("dead", &mailbox.Message{NotBefore: wall()})
+	ahead.Store(0)
+
+	_, err := c.RedriveSome(t.Context(), "dead", Redrive{To: "other"})
+	check(t, err)
+	take("other")
+	check(t, c.Settle(t.Context(), mailbox.Settlement{ID: take("jobs"), Verb: mailbox.Nack}))
+	take("dead")
 }

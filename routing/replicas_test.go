@@ -3,6 +3,7 @@ package routing
 import (
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -31,5 +32,20 @@ func TestAShipmentGoesToAReplicatedMailboxOnlyAfterEarlierWrites(t *testing.T) {
 			t.Fatal(err)
 		}
 		release()
+	}
+}
+
+func TestAConversionMovesTheMessagesThoughItsBindingsDoNotFit(t *testing.T) {
+	limits := mailbox.DefaultLimits()
+	limits.Bindings = 1
+	c := startClient(t, store.Options{}, Config{Name: "a", Limits: limits})
+	check(t, c.SetReplicas(t.Context(), []string{"a"}, []string{"other"}))
+	c.make("other", "jobs")
+	check(t, c.subscribe("other", "x"))
+	check(t, c.subscribe("jobs", "y"))
+	c.putAll("jobs", &mailbox.Message{Body: []byte("old")})
+	check(t, c.Configure(t.Context(), "jobs", func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
+	if taken, err := c.router.mailboxes.ByName("jobs").Take(t.Context(), actors.Take{Wait: time.Minute}); len(taken) != 1 {
+		t.Errorf("a take got %d messages, %v", len(taken), err)
 	}
 }

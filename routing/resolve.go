@@ -75,7 +75,7 @@ func (r *Router) subscribers(topic string, everywhere bool, to []destination) []
 // the replicated mailboxes, each once. Their agents have bindings to hand over.
 func (r *Router) withoutReplicated(to []destination, routes []cluster.Route) ([]destination, []cluster.Route) {
 	others := routes[:0]
-	var present map[handle.Mailbox]bool
+	var present map[string]bool // by name, since a local mailbox that was found a moment ago may have it
 	for _, route := range routes {
 		m := r.replication.ByName(route.Mailbox)
 		if m == nil {
@@ -83,13 +83,13 @@ func (r *Router) withoutReplicated(to []destination, routes []cluster.Route) ([]
 			continue
 		}
 		if present == nil {
-			present = map[handle.Mailbox]bool{}
+			present = map[string]bool{}
 			for _, d := range to {
-				present[d.mailbox] = true
+				present[d.name()] = true
 			}
 		}
-		if !present[m] {
-			to, present[m] = append(to, destination{mailbox: m}), true
+		if !present[route.Mailbox] {
+			to, present[route.Mailbox] = append(to, destination{mailbox: m}), true
 		}
 	}
 	return to, others

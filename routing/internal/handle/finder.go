@@ -75,6 +75,8 @@ func (f *Finder) Subscribers(topic string, found []Mailbox) []Mailbox {
 		return found
 	}
 	// A local binding whose name has passed to the other source counts for the name's new owner.
+	// The owners are looked up last, or a name that passes over meanwhile would be found twice.
+	elsewhere := f.Elsewhere.Subscribers(topic)
 	var owners map[Mailbox]bool
 	for i := first; i < len(found); i++ {
 		if owner := f.Elsewhere.ByName(found[i].Name()); owner != nil {
@@ -84,7 +86,7 @@ func (f *Finder) Subscribers(topic string, found []Mailbox) []Mailbox {
 			found[i], owners[owner] = owner, true
 		}
 	}
-	for _, m := range f.Elsewhere.Subscribers(topic) {
+	for _, m := range elsewhere {
 		if !owners[m] {
 			found = append(found, m)
 		}

@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -134,11 +135,8 @@ func (c *conversion) run() {
 	c.config.Log.Info("handing a local mailbox over to the replicated one of its name", "mailbox", c.from.Name())
 	c.from.Redirect(c.to)
 	for !c.from.Gone() && !c.to.Gone() {
-		routed, err := c.moveRoutes()
-		if err == nil {
-			err = c.moveKeys()
-		}
-		moved := 0
+		routed, unrouted := c.moveRoutes() // The messages do not wait for that.
+		moved, err := 0, c.moveKeys()
 		if err == nil {
 			moved, err = c.moveMessages()
 		}
@@ -147,7 +145,7 @@ func (c *conversion) run() {
 				err = c.finish()
 			}
 		}
-		if err != nil && c.ctx.Err() == nil && !c.from.Gone() {
+		if err = cmp.Or(err, unrouted); err != nil && c.ctx.Err() == nil && !c.from.Gone() {
 			c.warnings.Warn("cannot hand a local mailbox over yet, and will keep trying", "mailbox", c.from.Name(), "error", err)
 		}
 		if moved == 0 && !c.pause() {
@@ -238,11 +236,13 @@ func (c *conversion) moveMessages() (moved int, err error) {
 		after = messages[len(messages)-1].ID
 		var put actors.Put
 		for _, d := range messages {
-			// One that is out of deliveries is on its way to the dead-letter mailbox,
-			// unless it is ready: then the limit was lowered, and it gets one more delivery.
-			exhausted := limit > 0 && d.Deliveries >= limit && d.Phase != mailbox.Ready
-			if d.Phase == mailbox.Leased || exhausted || d.Group != "" && waiting[d.Group] {
+			if d.Phase == mailbox.Leased || d.Group != "" && waiting[d.Group] {
 				waiting[d.Group] = true
+				continue
+			}
+			// One that is out of deliveries is on its way to the dead-letter mailbox, and its group goes
+			// on without it. But if it is ready, the limit was lowered, and it gets one more delivery.
+			if limit > 0 && d.Deliveries >= limit && d.Phase != mailbox.Ready {
 				continue
 			}
 			m := *d.Message

@@ -211,3 +211,41 @@ func TestMessagesOnTheirWayArriveOnceAndInOrderWhateverTheSettings(t *testing.T)
 	eventually(t, "nothing is on its way", func() bool { return b.client.Transfer().Waiting("jobs") == 0 })
 	wantBodies(t, m, bodies...)
 }
+
+func TestARefusedDeadLetterDoesNotKeepItsGroupFromAConversion(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	a.declare("dead", mailbox.Settings{MaxBodyBytes: new(int64(3))})
+	settings := mailbox.Settings{MaxDeliveries: 1, DeadLetter: "dead"}
+	local, _, err := a.finder.Declare(t.Context(), "jobs", settings, nil)
+	check(t, err)
+	group := actors.Put{Messages: []*mailbox.Message{{Body: []byte("poison"), Group: "g"}, {Body: []byte("next"), Group: "g"}}}
+	must(actors.Await(t.Context(), func(done func([]mailbox.ID, error)) { local.Put(group, done) }))
+	check(t, settle(t, local, takeOne(t, local), mailbox.Nack))
+	check(t, a.Convert(t.Context(), "jobs", settings))
+	if d := takeOne(t, a.mailbox("jobs")); string(d.Body) != "next" {
+		t.Errorf("a take got %q", d.Body)
+	}
+}
+
+// interrupted is a Source that runs a function before it looks for subscribers.
+type interrupted struct {
+	handle.Source
+	by func()
+}
+
+func (s interrupted) Subscribers(topic string) []handle.Mailbox {
+	s.by()
+	return s.Source.Subscribers(topic)
+}
+
+func TestAPublishFindsAMailboxOnceThoughItIsConvertedMeanwhile(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	must(local.Rebind(t.Context(), bindings.Edit{Add: []topics.Filter{{Text: "news"}}}, nil))
+	convert := func() { check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{})) }
+	finder := handle.Finder{Local: a.finder.Local, Elsewhere: interrupted{a.Node, convert}}
+	if found := finder.Subscribers("news", nil); len(found) != 1 {
+		t.Errorf("%d subscribers", len(found))
+	}
+}

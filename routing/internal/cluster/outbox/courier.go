@@ -71,6 +71,8 @@ func (k *courier) enqueue(o *outbox) {
 	if !o.queued {
 		o.queued, k.ready = true, append(k.ready, o)
 		k.wakeUp()
+	} else if k.handing[o] { // It stays in the queue while its agent is away, and gets its turns from handOver.
+		k.wakeUp()
 	}
 }
 
@@ -272,8 +274,5 @@ func (k *courier) retryLater(o *outbox, why error) {
 	}
 	pause := time.Duration(o.failures) * retryStep
 	o.retryAt = time.Now().Add(pause)
-	time.AfterFunc(pause, func() {
-		k.schedule(o)
-		k.wakeUp() // One that is being handed over stays scheduled while its agent is away.
-	})
+	time.AfterFunc(pause, func() { k.schedule(o) })
 }

@@ -2,6 +2,7 @@ package outbox
 
 import (
 	"log/slog"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -143,30 +144,46 @@ func (m unavailable) Put(_ actors.Put, done func([]mailbox.ID, error)) {
 	done(nil, mailbox.ErrUnavailable.With("no majority"))
 }
 
+func (m unavailable) awaitTries(t *testing.T, n int) {
+	t.Helper()
+	for try := range n {
+		select {
+		case <-m:
+		case <-time.After(patience):
+			t.Fatalf("the replicated mailbox was tried %d times, want %d", try, n)
+		}
+	}
+}
+
 func TestAnOutboxThatGoesStraightToAReplicatedMailboxKeepsTryingAlsoAfterARestart(t *testing.T) {
 	s, jobs := offline(t), make(unavailable, 1000)
-	s.Replicated = func(string) Destination { return jobs }
-	awaitTries := func(n int) {
-		t.Helper()
-		for try := range n {
-			select {
-			case <-jobs:
-			case <-time.After(patience):
-				t.Fatalf("the replicated mailbox was tried %d times, want %d", try, n)
-			}
+	var converted atomic.Bool
+	s.Replicated = func(string) Destination {
+		if !converted.Load() {
+			return nil
 		}
+		return jobs
 	}
 	stored := make(chan bool)
 	s.Put(directory.Route{Agent: "other", Mailbox: "jobs"}, actors.Put{Messages: []*mailbox.Message{{}}}, "", func() { close(stored) },
 		func([]mailbox.ID, bool, error) {})
 	<-stored
+	converted.Store(true)
 	s.HandOver("jobs")
-	awaitTries(3)
+	jobs.awaitTries(t, 3)
 	s.Close()
 
 	jobs = make(unavailable, 1000)
 	again := New(s.Config)
 	defer again.Close()
 	again.Resume()
-	awaitTries(1)
+	jobs.awaitTries(t, 1)
+}
+
+func TestAPutThatReachesAnOutboxAfterItsNameBecameReplicatedIsHandedOver(t *testing.T) {
+	s, jobs := offline(t), make(unavailable, 1000)
+	s.Replicated = func(string) Destination { return jobs }
+	s.HandOver("jobs")
+	s.Queue(directory.Route{Agent: "other", Mailbox: "jobs"}, []*mailbox.Message{{}}, func([]mailbox.ID, bool, error) {})
+	jobs.awaitTries(t, 1)
 }

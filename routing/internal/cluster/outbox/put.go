@@ -6,6 +6,7 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/internal/cluster/directory"
+	"github.com/lyra-mq/lyra/routing/internal/cluster/membership"
 )
 
 // Done gets the outcome of a put to another agent. If queued, that agent has not
@@ -95,7 +96,9 @@ func (s *Set) outboxFor(to directory.Route) (*courier, *outbox, error) {
 			return nil, nil, err
 		}
 		o = newOutbox(m, to.Mailbox)
-		k.outboxes[to.Mailbox] = o
+		if k.outboxes[to.Mailbox] = o; s.Node.Peer(to.Agent).State != membership.Alive {
+			k.handOverIfReplicated(o) // The name may have become replicated since the put chose this route.
+		}
 	}
 	o.putting++
 	return k, o, nil
