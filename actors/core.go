@@ -89,7 +89,7 @@ func loadCore(m *Mailbox, reader *store.Reader) (c *core, err error) {
 	}
 	c.state.SkipTo(c.ledger.Reserved)
 	if m.registry.replicated {
-		c.inherited = inheritance{below: c.ledger.Reserved, until: c.now.Add(lateAckFor)}
+		c.inherited = inheritance{below: c.ledger.Reserved, until: c.now.Add(lateAckFor), awaitedUntil: c.now.Add(keepAfterRestart)}
 	}
 	for _, put := range c.ledger.KeyedPuts {
 		c.state.RestoreKeyedPut(put)

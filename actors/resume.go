@@ -17,6 +17,8 @@ type inheritance struct {
 	// An earlier leader may have leased any message below this sequence number.
 	below uint64
 	until mailbox.Time
+	// awaitedUntil is how long the clients of those leases, and waiters, may take to come back.
+	awaitedUntil mailbox.Time
 	// withdrawn has the leases that this leader has ended itself.
 	withdrawn lostLeases
 	// superseded has those that a consumer could not resume, because another worker
@@ -81,11 +83,20 @@ func (c *core) withdraw(holder mailbox.Holder) {
 	if r := c.mailbox.registry; !r.replicated || r.stopping.Load() {
 		return
 	}
+	c.inherited.awaitedUntil = c.now.Add(keepAfterRestart)
 	lost := make(lostLeases, len(ended))
 	for _, view := range ended {
 		lost[view.Seq] = lostLease{token: view.Token, deliveries: view.Deliveries}
 	}
 	c.remember(&c.inherited.withdrawn, lost)
+}
+
+// keepForAbsent puts DeleteWhenUnused off again after a new waiter has ended the wait for one:
+// it need not be the client that was cut off.
+func (c *core) keepForAbsent() {
+	if left := c.inherited.awaitedUntil - c.now.Time; left > 0 {
+		c.state.Keep(c.now.Time, time.Duration(left))
+	}
 }
 
 // acceptLateAck removes a message whose lease was lost, unless someone else has

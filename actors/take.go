@@ -137,6 +137,7 @@ func (w *waiter) serve(c *core) {
 	}
 	c.waiters[&w.Waiter], w.since = w, c.now.wall
 	c.state.Wait(&w.Waiter)
+	c.keepForAbsent()
 	if !w.waits {
 		c.dispatch()
 		c.cancel(w)

@@ -49,3 +49,13 @@ func TestAConversionMovesTheMessagesThoughItsBindingsDoNotFit(t *testing.T) {
 		t.Errorf("a take got %d messages, %v", len(taken), err)
 	}
 }
+
+func TestAConnectionReleasesAReplicatedMailboxThatGaveItNothing(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{Name: "a"})
+	check(t, c.SetReplicas(t.Context(), []string{"a"}, []string{"jobs"}))
+	c.make("jobs")
+	_, err := c.Take(t.Context(), Take{Mailbox: "jobs", Held: true})
+	if check(t, err); !c.held[c.router.mailboxes.ByName("jobs")] {
+		t.Error("its end would leave its holder with the leader")
+	}
+}

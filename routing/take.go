@@ -75,9 +75,13 @@ func (s *Session) take(ctx context.Context, take Take, reply *backpressure.Reply
 			deliveries, err = m.Take(ctx, request)
 		}
 	}
-	if take.Held && len(deliveries) > 0 && !s.hold(m) {
+	switch {
+	case !take.Held:
+	case len(deliveries) > 0 && !s.hold(m):
 		m.Return(deliveries)
 		return nil, errClosed
+	case len(deliveries) == 0 && isReplicated(m) && !s.hold(m): // Its leader remembers each holder until its release.
+		m.Release(request.Holder, nil)
 	}
 	return deliveries, err
 }

@@ -4,8 +4,10 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -30,9 +32,17 @@ type testLink struct {
 	from         *forward.Client
 	to           *Node
 	losesReplies atomic.Bool
+	// delayed, unless nil, gets the requests in place of the holder.
+	delayed atomic.Pointer[chan *protocol.Request]
 }
 
-func (l *testLink) Send(request *protocol.Request) { l.to.serve(l, request) }
+func (l *testLink) Send(request *protocol.Request) {
+	if delayed := l.delayed.Load(); delayed != nil {
+		*delayed <- request
+	} else {
+		l.to.serve(l, request)
+	}
+}
 
 func (*testLink) Identity() string { return "forwarder" }
 
@@ -268,4 +278,41 @@ func TestTheEndOfAnEarlierSessionFreesNoMessageThatIsMoving(t *testing.T) {
 	}
 	setLimit("other", 2)
 	check(t, <-second)
+}
+
+func TestAnUnusedMailboxWaitsForItsConsumerThoughAnotherWorkerTakes(t *testing.T) {
+	forEachInterruption(t, func(t *testing.T, f *forwarder, interrupt func()) {
+		put(t, f.ByName("jobs"), "first", "second")
+		<-consume(f.ByName("jobs"), 1)
+		check(t, f.ByName("jobs").Configure(t.Context(), func(s *mailbox.Settings) error { s.DeleteWhenUnused = new(time.Duration(0)); return nil }, nil))
+		interrupt()
+		direct := f.holder.mailbox("jobs")
+		check(t, settle(t, direct, takeOne(t, direct), mailbox.Ack))
+		if left := counts(t, direct); left.Ready != 1 {
+			t.Errorf("the mailbox holds %+v", left)
+		}
+	})
+}
+
+func TestATakeThatHasTimedOutLeasesNothingWhenItArrives(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
+	f, delayed, failed := startForwarder(t, "jobs"), make(chan *protocol.Request, 10), make(chan error, 1)
+	direct := f.holder.mailbox("jobs")
+	put(t, direct, strings.Repeat("x", 100<<10))
+	f.link.delayed.Store(&delayed)
+	f.BeginStop() // which shortens the wait
+	go func() {
+		_, err := f.ByName("jobs").Take(t.Context(), actors.Take{Holder: 1})
+		failed <- err
+	}()
+	eventually(t, "the take has timed out", func() bool { f.Tick(); return len(failed) > 0 })
+	f.link.delayed.Store(nil)
+	f.link.Send(<-delayed)
+	eventually(t, "the message is leased", func() bool { return counts(t, direct).Leased == 1 })
+	for len(delayed) > 0 {
+		f.link.Send(<-delayed)
+	}
+	takeOne(t, direct)
 }

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -73,7 +74,10 @@ func (ls *leases) settling(how mailbox.Settlement, done func(error)) func(error)
 		return done
 	}
 	return func(err error) {
-		if ls.remove(seq, l.token); done != nil {
+		if !errors.Is(err, mailbox.ErrInvalid) { // which leaves the lease as it was
+			ls.remove(seq, l.token)
+		}
+		if done != nil {
 			done(err)
 		}
 	}

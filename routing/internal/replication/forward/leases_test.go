@@ -33,3 +33,12 @@ func TestLeasesThatEndUnseenTakeBoundedMemory(t *testing.T) {
 		t.Error("some are kept after the consumer's end")
 	}
 }
+
+func TestAMalformedNackLeavesTheLease(t *testing.T) {
+	ls, k := new(leases), new(consumer)
+	ls.add(k, leaseOf(1, 10))
+	ls.settling(mailbox.Settlement{ID: mailbox.NewID(1, 1, 1), Verb: mailbox.Nack}, nil)(mailbox.ErrInvalid)
+	if held := ls.of(k); len(held) != 1 {
+		t.Errorf("the consumer holds %+v", held)
+	}
+}

@@ -323,7 +323,8 @@ func (s *session) failAndUnlock(err error, due func(*call) bool) {
 	for i, number := range numbers {
 		failed[i] = s.calls[number]
 		s.remove(number)
-		if failed[i].waits && s.route != nil { // a leader that is still loading will find it withdrawn
+		// A leader that is still loading will find it withdrawn. Otherwise even a take without a wait could stop there, to ask for room.
+		if op := failed[i].request.Op; s.route != nil && (failed[i].waits || op == protocol.Take || op == protocol.Peek) {
 			s.outgoing = append(s.outgoing, outgoing{s.route, s.withdrawal(failed[i].request)})
 		}
 	}
@@ -333,7 +334,7 @@ func (s *session) failAndUnlock(err error, due func(*call) bool) {
 	}
 }
 
-// withdrawal returns the request that ends a waiting take or a consumer.
+// withdrawal returns the request that ends a take, a peek or a consumer.
 func (s *session) withdrawal(of *protocol.Request) *protocol.Request {
 	request := &protocol.Request{Op: protocol.Cancel, Shard: s.shard, Session: s.id, Args: &protocol.Arguments{Call: of.Number, Uncounted: true}}
 	if of.Op == protocol.Consume {

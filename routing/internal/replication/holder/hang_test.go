@@ -2,12 +2,14 @@ package holder
 
 import (
 	"context"
+	"errors"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/internal/replication/link"
 )
 
@@ -37,6 +39,23 @@ func TestABusyLeaderKeepsOnlySoManyQuestionsWaiting(t *testing.T) {
 	h.mu.Unlock()
 	close(resume)
 	receive(t, confirmed)
+}
+
+func TestALeaderWhoseCommitsAreStuckRefusesPuts(t *testing.T) {
+	h := startHolder(t, vfs.NewCrashableMem(), three[0], three[:1])
+	log, synced := receive(t, h.led), make(chan error, 1)
+	resume := h.occupy()
+	log.Commit(nil, func(err error) { synced <- err })
+	log.mu.Lock()
+	log.progress -= 2 * stalledAfter
+	log.mu.Unlock()
+	if err := log.CheckRoom(1); !errors.Is(err, mailbox.ErrUnavailable) {
+		t.Errorf("while they are stuck: %v", err)
+	}
+	close(resume)
+	if err := errors.Join(receive(t, synced), log.CheckRoom(1)); err != nil {
+		t.Errorf("afterwards: %v", err)
+	}
 }
 
 func TestASnapshotEndsThoughItsReceiverNeverAnswers(t *testing.T) {

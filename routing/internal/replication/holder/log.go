@@ -12,8 +12,13 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/shard"
 )
 
-// proposalBytes is the size at which a proposal takes no further batch.
-const proposalBytes = 512 << 10
+const (
+	// proposalBytes is the size at which a proposal takes no further batch.
+	proposalBytes = 512 << 10
+	// stalledAfter is how long commits may wait, with none answered, before puts are refused. Their
+	// agents have given up on them by then, so nothing else bounds the memory of those that come next.
+	stalledAfter = 10 * time.Second
+)
 
 // Epoch names one leadership of a shard. Later ones are higher.
 type Epoch struct{ Generation, Term uint64 }
@@ -45,15 +50,23 @@ type Log struct {
 	waiting    []*proposal
 	ended      bool
 	confirming []confirmation
+	// unanswered counts the proposals, and progress is when that count last fell or left 0.
+	unanswered int
+	progress   shard.Time
 }
 
 // proposal is the batches that gathered while the holder was busy.
 type proposal struct {
+	log    *Log
 	data   []byte
 	synced []func(error)
 }
 
 func (p *proposal) answer(err error) {
+	l := p.log
+	l.mu.Lock()
+	l.unanswered, l.progress = l.unanswered-1, l.holder.clock()
+	l.mu.Unlock()
 	if err != nil {
 		err = errDeposed
 	}
@@ -87,7 +100,10 @@ func (l *Log) Commit(b *store.Batch, synced func(error)) {
 		l.holder.post(l.propose) // if the holder is closing, end answers
 	}
 	if n == 0 || len(l.waiting[n-1].data) >= proposalBytes {
-		l.waiting = append(l.waiting, new(proposal))
+		if l.unanswered++; l.unanswered == 1 {
+			l.progress = l.holder.clock()
+		}
+		l.waiting = append(l.waiting, &proposal{log: l})
 	}
 	p := l.waiting[len(l.waiting)-1]
 	if b != nil {
@@ -202,9 +218,18 @@ func (l *Log) Now() (mailbox.Time, time.Time) {
 // SetBytes says what the Size of the shard's messages is.
 func (l *Log) SetBytes(bytes int64) { l.bytes.Store(bytes) }
 
+func (l *Log) isStalled() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.unanswered > 0 && l.holder.clock()-l.progress > stalledAfter
+}
+
 // CheckRoom returns ErrDiskFull unless a majority has room for a put. A leader
 // that alone lacks it goes on for the moment that it takes to hand over.
 func (l *Log) CheckRoom(bytes int) error {
+	if l.isStalled() { // With a single holder, no other can take over.
+		return mailbox.ErrUnavailable.With("the disk of this mailbox's leader has synced nothing for %v", stalledAfter)
+	}
 	now, _ := l.holder.store.Now()
 	own := l.holder.store.CheckRoom(now, bytes)
 	if own != nil {

@@ -107,12 +107,15 @@ func (c *catalog) configured(m *actors.Mailbox) {
 	}
 }
 
-// Abandoned leaves the bindings' rows to the actor, which deletes all that the mailbox has.
-func (c *catalog) Abandoned(m *actors.Mailbox, b *store.Batch) {
+// Abandoned deletes the definition itself, since the registry's batch comes only after the lock is released: a
+// session that began in between would hear too early that the mailbox is gone. The actor deletes the bindings' rows.
+func (c *catalog) Abandoned(m *actors.Mailbox, _ *store.Batch) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.mailboxes, m)
-	c.storage.afterCommit(b, c.tell(protocol.Entry{Name: m.Name(), Number: m.Number(), Gone: true}))
+	b := c.storage.NewBatch()
+	b.Undefine(m.Number())
+	c.storage.Commit(b, c.tell(protocol.Entry{Name: m.Name(), Number: m.Number(), Gone: true}))
 }
 
 func (c *catalog) rebind(m *actors.Mailbox, edit bindings.Edit) (changed bool, err error) {

@@ -17,10 +17,8 @@ type storage struct {
 	tag        uint64
 	lastNumber uint64
 
-	mu      sync.Mutex
-	bytes   int64
-	watched *store.Batch
-	then    func(error)
+	mu    sync.Mutex
+	bytes int64
 }
 
 // A recovery may have lost the end of the log, and with it the record of which
@@ -57,24 +55,7 @@ func (s *storage) Account(delta int64) {
 	}
 }
 
-func (s *storage) Commit(b *store.Batch, synced func(error)) {
-	s.mu.Lock()
-	var then func(error)
-	if b != nil && b == s.watched {
-		then, s.watched, s.then = s.then, nil, nil
-	}
-	s.mu.Unlock()
-	if s.log.Commit(b, synced); then != nil {
-		s.log.Commit(nil, then)
-	}
-}
-
-// afterCommit has a function called once a batch is durable that someone else is about to commit.
-func (s *storage) afterCommit(b *store.Batch, then func(error)) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.watched, s.then = b, then
-}
+func (s *storage) Commit(b *store.Batch, synced func(error)) { s.log.Commit(b, synced) }
 
 // Fail stops the agent for damage, but not for a leadership that has ended.
 func (s *storage) Fail(err error) {

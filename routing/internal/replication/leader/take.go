@@ -80,6 +80,9 @@ func (s *session) holder(m *actors.Mailbox, theirs mailbox.Holder) mailbox.Holde
 	in := heldIn{theirs, m}
 	holder := s.holders[in]
 	if holder == 0 {
+		if n := len(s.holders); n&(n-1) == 0 { // An abandoned mailbox gets no release. Looking at each doubling spreads the cost.
+			maps.DeleteFunc(s.holders, func(in heldIn, _ mailbox.Holder) bool { return in.mailbox.Gone() })
+		}
 		if holder = s.leader.registry.NewHolder(); !s.ended { // otherwise its messages go back as they are sent
 			s.holders[in] = holder
 		}
