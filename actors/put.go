@@ -29,7 +29,7 @@ type Put struct {
 	// mailbox's window a repeat stores nothing, and gets the IDs of the first
 	// put, however many messages it has itself. Transit mailboxes ignore it.
 	IdempotencyKey string
-	// Sender, unless empty, is the identity of the agent that From's stream
+	// Sender, unless empty, is the identity of the agent, or shard, that From's stream
 	// belongs to. An agent makes new streams as it goes, so a mailbox keeps only
 	// the 32 of each sender that have the highest positions.
 	Sender string

@@ -53,6 +53,12 @@ func TestAnOutboxsBatchIsNotPassedOnByAMailboxThatACrashCouldBringBack(t *testin
 	}
 }
 
+func TestNoLocalMailboxCallsItselfReplicated(t *testing.T) {
+	if _, _, err := start(t, store.Options{}).Declare("jobs", mailbox.Settings{Replicated: true}, nil); !errors.Is(err, mailbox.ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestTheLatestRedirectHolds(t *testing.T) {
 	a := start(t, store.Options{})
 	m := a.declare("jobs", mailbox.Settings{})

@@ -239,6 +239,9 @@ func (r *Registry) Declare(name string, settings mailbox.Settings, done func(err
 	if err := r.check(name, settings, mailbox.Settings{}); err != nil {
 		return nil, false, err
 	}
+	if settings.Replicated && !r.replicated { // The caller saw a local mailbox, which it would have converted.
+		return nil, false, mailbox.ErrUnavailable.With("%q has just been abandoned; declare it again", name)
+	}
 	if r.ordinary >= r.limits.Mailboxes && !mailbox.IsSystem(name) {
 		return nil, false, mailbox.ErrLimit.With("this agent has %d mailboxes (-max-mailboxes)", r.limits.Mailboxes)
 	}

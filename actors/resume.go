@@ -76,9 +76,12 @@ func (c *core) dropLost(set lostLeases, seq uint64) {
 }
 
 // withdraw ends a holder's leases uncounted. Its client has not left of its own
-// accord, so a mailbox with DeleteWhenUnused waits for it as after a restart.
+// accord, so a mailbox with DeleteWhenUnused counts as used now, and waits for it as after a restart.
 func (c *core) withdraw(holder mailbox.Holder) {
 	ended := c.state.ReturnAll(c.now.Time, holder)
+	if unused := c.mailbox.Settings().DeleteWhenUnused; unused != nil {
+		c.state.Keep(c.now.Time, *unused)
+	}
 	c.state.Keep(c.now.Time, keepAfterRestart)
 	if r := c.mailbox.registry; !r.replicated || r.stopping.Load() {
 		return

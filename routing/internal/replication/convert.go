@@ -20,6 +20,8 @@ const (
 	convertBatch = 512
 	// convertPause is the time between two looks at messages that are still leased.
 	convertPause = 50 * time.Millisecond
+	// keepEvery is how often those leases count as use of the replicated mailbox.
+	keepEvery = 5 * time.Second
 	// convertWithin is how long Convert waits for the messages that can be handed over at once.
 	convertWithin = 10 * time.Second
 )
@@ -128,6 +130,7 @@ type conversion struct {
 	copied bindings.Set
 	// unlisted is set once the other agents are no longer told of the local mailbox.
 	unlisted bool
+	keptAt   time.Time
 }
 
 func (c *conversion) run() {
@@ -135,6 +138,7 @@ func (c *conversion) run() {
 	c.config.Log.Info("handing a local mailbox over to the replicated one of its name", "mailbox", c.from.Name())
 	c.from.Redirect(c.to)
 	for !c.from.Gone() && !c.to.Gone() {
+		c.keepInUse()
 		routed, unrouted := c.moveRoutes() // The messages do not wait for that.
 		moved, err := 0, c.moveKeys()
 		if err == nil {
@@ -158,6 +162,14 @@ func (c *conversion) run() {
 		c.config.Catalog.SetMailbox(c.from.Name(), true)
 	}
 	c.from.Redirect(nil) // if it is still there, the name is its own again
+}
+
+// keepInUse stops DeleteWhenUnused from deleting the replicated mailbox while a worker still has a message of the local one.
+func (c *conversion) keepInUse() {
+	if c.to.Settings().DeleteWhenUnused != nil && c.from.Stats().Leased > 0 && time.Since(c.keptAt) >= keepEvery {
+		c.keptAt = time.Now()
+		c.to.KeepInUse()
+	}
 }
 
 func (c *conversion) pause() bool {
@@ -229,6 +241,7 @@ func (c *conversion) moveKeys() error {
 func (c *conversion) moveMessages() (moved int, err error) {
 	waiting, limit := map[string]bool{}, c.from.Settings().MaxDeliveries
 	for after := (mailbox.ID{}); ; {
+		_, now := c.config.Store.Now()
 		messages, err := c.from.Peek(c.ctx, after, convertBatch, nil)
 		if err != nil || len(messages) == 0 {
 			return moved, err
@@ -236,13 +249,13 @@ func (c *conversion) moveMessages() (moved int, err error) {
 		after = messages[len(messages)-1].ID
 		var put actors.Put
 		for _, d := range messages {
-			if d.Phase == mailbox.Leased || d.Group != "" && waiting[d.Group] {
+			// One that is out of deliveries is on its way to the dead-letter mailbox, and its group goes on without it.
+			// But if the limit was lowered it gets one more delivery, so a delay that is not over may be all that it waits for.
+			exhausted := limit > 0 && d.Deliveries >= limit && d.Phase == mailbox.Delayed
+			if d.Phase == mailbox.Leased || exhausted && d.ReadyAt.After(now) || d.Group != "" && waiting[d.Group] {
 				waiting[d.Group] = true
 				continue
-			}
-			// One that is out of deliveries is on its way to the dead-letter mailbox, and its group goes
-			// on without it. But if it is ready, the limit was lowered, and it gets one more delivery.
-			if limit > 0 && d.Deliveries >= limit && d.Phase != mailbox.Ready {
+			} else if exhausted {
 				continue
 			}
 			m := *d.Message

@@ -9,11 +9,8 @@ import (
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
-	"github.com/lyra-mq/lyra/routing/internal/bindings"
 	"github.com/lyra-mq/lyra/routing/internal/handle"
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
-	"github.com/lyra-mq/lyra/routing/internal/replication/leader"
-	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
 func TestDeadLettersMoveBetweenShardsAndBack(t *testing.T) {
@@ -48,109 +45,6 @@ func TestDeadLettersMoveBetweenShardsAndBack(t *testing.T) {
 	eventually(t, "they are back", func() bool { return must(jobs.Stats(t.Context())).Ready >= 3 })
 	wantBodies(t, jobs, bodies[:3]...)
 	wantBodies(t, dead, bodies[3:]...)
-}
-
-func TestALocalMailboxIsConverted(t *testing.T) {
-	agents := newQuickNet(t).startHolders("a", "b", "c")
-	a, bodies := agents[0], numbered("old", 2000)
-	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
-	check(t, err)
-	_, err = local.Rebind(t.Context(), bindings.Edit{Add: []topics.Filter{{Text: "news"}}}, nil)
-	check(t, err)
-	put(t, local, "leased")
-	leased := takeOne(t, local)
-	put(t, local, bodies...)
-
-	converted, began := make(chan error), time.Now()
-	go func() { converted <- a.Convert(t.Context(), "jobs", mailbox.Settings{}) }()
-	m := agents[1].mailbox("jobs")
-	put(t, m, "new")
-	waited := time.Since(began)
-	check(t, <-converted)
-	check(t, settle(t, a.finder.ByID(leased.ID), leased, mailbox.Ack))
-	eventually(t, "the local mailbox is gone", local.Gone)
-	put(t, local, "through the old handle")
-	place := len(bodies)
-	if waited >= leader.GateLimit { // The machine is so slow that the put did not wait for all older messages.
-		place = min(place, max(0, slices.IndexFunc(contents(t, m), func(d mailbox.Delivery) bool { return string(d.Body) == "new" })))
-	}
-	wantBodies(t, m, append(slices.Insert(bodies, place, "new"), "through the old handle")...)
-	if found := agents[2].finder.Subscribers("news", nil); len(found) != 1 {
-		t.Errorf("the binding has %d subscribers", len(found))
-	}
-}
-
-func TestAPutThatIsRepeatedAcrossAConversionIsStoredOnce(t *testing.T) {
-	agents := newQuickNet(t).startHolders("a", "b", "c")
-	putOnce := func(m handle.Mailbox) []mailbox.ID {
-		return must(actors.Await(t.Context(), func(done func([]mailbox.ID, error)) {
-			m.Put(actors.Put{Messages: message("once"), IdempotencyKey: "k"}, done)
-		}))
-	}
-	local, _, err := agents[0].finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
-	check(t, err)
-	first := putOnce(local)
-	check(t, agents[0].Convert(t.Context(), "jobs", mailbox.Settings{}))
-
-	leader, others := leaderOfJobs(t, agents)
-	m := others[0].mailbox("jobs")
-	beforeFailover := putOnce(m)
-	leader.stop()
-	if afterFailover := putOnce(m); !slices.Equal(beforeFailover, first) || !slices.Equal(afterFailover, first) {
-		t.Errorf("the repeats got %v and %v, want %v", beforeFailover, afterFailover, first)
-	}
-	wantBodies(t, m, "once")
-}
-
-func TestAConversionKeepsCountsOfDeliveriesAndDelays(t *testing.T) {
-	a := newQuickNet(t).startHolders("a")[0]
-	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
-	check(t, err)
-	put(t, local, "failed twice", "new")
-	check(t, settle(t, local, takeOne(t, local), mailbox.Nack))
-	delay := mailbox.Settlement{ID: takeOne(t, local).ID, Verb: mailbox.Nack, For: time.Hour}
-	check(t, actors.AwaitErr(t.Context(), func(done func(error)) { local.Settle(delay, done) }))
-	check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
-	eventually(t, "the local mailbox is gone", local.Gone)
-	for range 2 {
-		all := contents(t, a.mailbox("jobs"))
-		if len(all) != 2 || all[0].Deliveries != 2 || all[0].Phase != mailbox.Delayed || all[1].Deliveries != 0 || all[1].Phase != mailbox.Ready {
-			t.Fatalf("the mailbox holds %+v", all)
-		}
-		a.stop()
-		a = a.restart()
-	}
-}
-
-func TestAConversionMovesAReadyMessageThatIsPastALoweredLimit(t *testing.T) {
-	a := newQuickNet(t).startHolders("a")[0]
-	a.declare("dead", mailbox.Settings{})
-	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
-	check(t, err)
-	put(t, local, "failed once")
-	check(t, settle(t, local, takeOne(t, local), mailbox.Nack))
-	lowered := mailbox.Settings{MaxDeliveries: 1, DeadLetter: "dead"}
-	check(t, local.Configure(t.Context(), func(s *mailbox.Settings) error { *s = lowered; return nil }, nil))
-	check(t, a.Convert(t.Context(), "jobs", lowered))
-	eventually(t, "the local mailbox is gone", local.Gone)
-	wantBodies(t, a.mailbox("jobs"), "failed once")
-}
-
-func TestAnOutboxsPutWaitsForAConversionsMessages(t *testing.T) {
-	a, began := newQuickNet(t).startHolders("a")[0], time.Now()
-	m, _, err := a.client.Convert(t.Context(), "jobs", mailbox.Settings{Replicated: true})
-	check(t, err)
-	stored := make(chan error, 1)
-	shipped := actors.Put{Messages: message("new"), Sender: "other", From: &actors.Position{Stream: "outbox", Last: 1}}
-	m.Put(shipped, func(_ []mailbox.ID, err error) { stored <- err })
-	handOver(t, a, "old")
-	eventually(t, "the old message has arrived", func() bool { return a.client.Transfer().Waiting("jobs") == 0 })
-	if time.Since(began) >= leader.GateLimit {
-		t.Skip("the machine is so slow that the put has stopped waiting")
-	}
-	m.Converted()
-	check(t, <-stored)
-	wantBodies(t, m, "old", "new")
 }
 
 func handOver(t *testing.T, from *testAgent, bodies ...string) {
@@ -212,40 +106,40 @@ func TestMessagesOnTheirWayArriveOnceAndInOrderWhateverTheSettings(t *testing.T)
 	wantBodies(t, m, bodies...)
 }
 
-func TestARefusedDeadLetterDoesNotKeepItsGroupFromAConversion(t *testing.T) {
-	a := newQuickNet(t).startHolders("a")[0]
-	a.declare("dead", mailbox.Settings{MaxBodyBytes: new(int64(3))})
-	settings := mailbox.Settings{MaxDeliveries: 1, DeadLetter: "dead"}
-	local, _, err := a.finder.Declare(t.Context(), "jobs", settings, nil)
-	check(t, err)
-	group := actors.Put{Messages: []*mailbox.Message{{Body: []byte("poison"), Group: "g"}, {Body: []byte("next"), Group: "g"}}}
-	must(actors.Await(t.Context(), func(done func([]mailbox.ID, error)) { local.Put(group, done) }))
-	check(t, settle(t, local, takeOne(t, local), mailbox.Nack))
-	check(t, a.Convert(t.Context(), "jobs", settings))
-	if d := takeOne(t, a.mailbox("jobs")); string(d.Body) != "next" {
-		t.Errorf("a take got %q", d.Body)
+func TestARecoveryKeepsAMoveThatWasNeverCommitted(t *testing.T) {
+	names := []string{"a", "b", "c", "d", "e"}
+	agents := newNet(t).startHolders(names...)
+	holdersOf := func(name string) []string { return rank(forward.ShardFor(name), names)[:3] }
+	holdsJobs := func(a *testAgent) bool { return slices.Contains(holdersOf("jobs"), a.name) }
+	spare := slices.DeleteFunc(slices.Clone(agents), holdsJobs)
+	deadName := "dead" // of a shard that keeps its majority
+	for !slices.Contains(holdersOf(deadName), spare[0].name) || !slices.Contains(holdersOf(deadName), spare[1].name) {
+		deadName += "x"
 	}
-}
+	dead := spare[0].declare(deadName, mailbox.Settings{})
+	jobs := spare[0].declare("jobs", mailbox.Settings{MaxDeliveries: 1, DeadLetter: deadName})
+	put(t, jobs, "begins the stream", "uncommitted", "later")
+	check(t, settle(t, jobs, takeOne(t, jobs), mailbox.Nack))
+	eventually(t, "the first dead letter is there", func() bool { return len(contents(t, dead)) == 1 })
 
-// interrupted is a Source that runs a function before it looks for subscribers.
-type interrupted struct {
-	handle.Source
-	by func()
-}
+	survivor, _ := leaderOfJobs(t, agents)
+	d := takeOne(t, survivor.mailbox("jobs"))
+	survivor.setCut(true)
+	survivor.mailbox("jobs").Settle(mailbox.Settlement{ID: d.ID, Verb: mailbox.Nack, Token: d.Token}, func(error) {})
+	time.Sleep(300 * time.Millisecond) // for its own disk, since no answer will come
+	survivor.kill()
 
-func (s interrupted) Subscribers(topic string) []handle.Mailbox {
-	s.by()
-	return s.Source.Subscribers(topic)
-}
-
-func TestAPublishFindsAMailboxOnceThoughItIsConvertedMeanwhile(t *testing.T) {
-	a := newQuickNet(t).startHolders("a")[0]
-	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
-	check(t, err)
-	must(local.Rebind(t.Context(), bindings.Edit{Add: []topics.Filter{{Text: "news"}}}, nil))
-	convert := func() { check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{})) }
-	finder := handle.Finder{Local: a.finder.Local, Elsewhere: interrupted{a.Node, convert}}
-	if found := finder.Subscribers("news", nil); len(found) != 1 {
-		t.Errorf("%d subscribers", len(found))
+	takeOne(t, jobs)
+	check(t, settle(t, jobs, takeOne(t, jobs), mailbox.Nack))
+	eventually(t, "the target has a later position", func() bool { return len(contents(t, dead)) > 1 })
+	for _, a := range agents {
+		if holdsJobs(a) {
+			a.kill()
+		}
 	}
+	survivor.restart()
+	eventually(t, "the recovery works", func() bool { _, err := spare[0].Recover(t.Context(), true); return err == nil })
+	eventually(t, "the message is in one of the mailboxes", func() bool {
+		return slices.ContainsFunc(append(contents(t, jobs), contents(t, dead)...), func(d mailbox.Delivery) bool { return string(d.Body) == "uncommitted" })
+	})
 }

@@ -5,6 +5,7 @@ package leader
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"sync"
 	"time"
@@ -107,7 +108,9 @@ func (l *Leader) load() (err error) {
 	if l.registry, err = l.config.Registry.StartShard(l.storage); err != nil {
 		return err
 	}
-	l.transfer = transfer.Start(l.registry, "", l.config.Targets, l.config.Log)
+	// A recovery can bring back a move that was never committed, below a position that its target has. So each begins new streams.
+	sender := fmt.Sprintf("shard %d.%d", shard, l.log.Epoch().Generation)
+	l.transfer = transfer.Start(l.registry, sender, l.config.Targets, l.config.Log)
 	l.registry.SetElsewhere(l.transfer)
 	l.registry.Observe(l.catalog)
 	return l.catalog.loadBindings(reader)

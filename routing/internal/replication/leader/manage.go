@@ -27,8 +27,10 @@ func (s *session) declare(request *protocol.Request) {
 	if args.Converting { // before any agent can have heard of the mailbox
 		s.leader.gates.shut(args.Name, s.client.Identity())
 	}
-	_, created, err := s.leader.registry.Declare(args.Name, *args.Settings, nil)
-	if args.Converting && !created {
+	m, created, err := s.leader.registry.Declare(args.Name, *args.Settings, nil)
+	if args.Converting && created {
+		m.Withdraw(0, nil) // so that DeleteWhenUnused waits for the local mailbox's consumers
+	} else if args.Converting {
 		s.leader.gates.open(args.Name, s.client.Identity())
 	}
 	s.announce(request, protocol.Results{Changed: created}, err)
