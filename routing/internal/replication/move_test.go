@@ -140,6 +140,8 @@ func TestARecoveryKeepsAMoveThatWasNeverCommitted(t *testing.T) {
 	survivor.restart()
 	eventually(t, "the recovery works", func() bool { _, err := spare[0].Recover(t.Context(), true); return err == nil })
 	eventually(t, "the message is in one of the mailboxes", func() bool {
-		return slices.ContainsFunc(append(contents(t, jobs), contents(t, dead)...), func(d mailbox.Delivery) bool { return string(d.Body) == "uncommitted" })
+		inJobs, _ := jobs.Peek(t.Context(), mailbox.ID{}, 10, nil) // They may have no leaders yet.
+		inDead, _ := dead.Peek(t.Context(), mailbox.ID{}, 10, nil)
+		return slices.ContainsFunc(append(inJobs, inDead...), func(d mailbox.Delivery) bool { return string(d.Body) == "uncommitted" })
 	})
 }
