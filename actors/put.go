@@ -60,7 +60,11 @@ func (r *putRequest) serve(c *core) {
 	if r.Submitted != nil {
 		c.submitted, r.Submitted = append(c.submitted, r.Submitted), nil
 	}
-	switch err := c.put(r); {
+	err := c.put(r)
+	if r.stored == nil { // A repeat waits for the sync without its bodies, since a disk that hangs brings many.
+		r.Messages = nil
+	}
+	switch {
 	case err == nil:
 		c.await(r)
 	case errors.Is(err, ErrStoredBefore) || errors.Is(err, mailbox.ErrDuplicate):

@@ -475,7 +475,11 @@ func ParseMessage(contents []byte) (*mailbox.Message, error) {
 		case tag == priorityTag:
 			m.Priority = uint8(p.uvarint())
 		case tag == headerTag:
-			m.Headers = append(m.Headers, mailbox.Header{Kind: mailbox.HeaderKind(p.uvarint()), Name: p.text(), Value: p.text()})
+			kind := p.uvarint()
+			if kind > math.MaxInt8 { // It is written as one byte, so this could not be read again.
+				return nil, errMalformed
+			}
+			m.Headers = append(m.Headers, mailbox.Header{Kind: mailbox.HeaderKind(kind), Name: p.text(), Value: p.text()})
 		case tag == transitTag:
 			n := p.uvarint()
 			m.Transit = &mailbox.Transit{Following: int(n / 2), RefuseDuplicates: n%2 == 1, Copies: p.text()}

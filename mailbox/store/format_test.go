@@ -185,6 +185,7 @@ func TestLargeMessagesComeInPiecesAndLeaveNone(t *testing.T) {
 
 func FuzzParseMessage(f *testing.F) {
 	f.Add(AppendMessage(nil, format2Message()))
+	f.Add([]byte("\x15\xf8\x01\x00\x00\x00body")) // a header's kind of two bytes
 	whole := AppendMessage(nil, fullMessage)
 	for n := 0; n <= len(whole); n += 7 {
 		f.Add(whole[:n])

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -315,4 +316,55 @@ func TestATakeThatHasTimedOutLeasesNothingWhenItArrives(t *testing.T) {
 		f.link.Send(<-delayed)
 	}
 	takeOne(t, direct)
+}
+
+func TestAHandOverGivesBackWhatATakeWasFindingRoomFor(t *testing.T) {
+	agents := newNet(t).startHolders("a", "b", "c")
+	agents[0].declare("jobs", mailbox.Settings{})
+	leader, others := leaderOfJobs(t, agents)
+	m := others[0].mailbox("jobs")
+	put(t, m, strings.Repeat("x", 100<<10), "next")
+	handOver := sync.OnceFunc(func() {
+		if l := leader.leaders[forward.ShardFor("jobs")].Load(); l != nil {
+			l.Retire()
+			<-l.Closed()
+		}
+	})
+	taken := must(m.Take(t.Context(), actors.Take{Lease: new(time.Hour), Room: func(int) error { handOver(); return nil }}))
+	if len(taken) != 1 || string(taken[0].Body) == "next" || taken[0].Deliveries != 1 {
+		t.Errorf("the take has not got the first message for the first time: %+v", counts(t, m))
+	}
+}
+
+func TestALeaseEndsWithItsHolderThoughThatWasReleasedDuringTheTake(t *testing.T) {
+	f := startForwarder(t, "jobs")
+	m, taken := f.ByName("jobs"), make(chan error, 1)
+	release := func() { check(t, actors.AwaitErr(t.Context(), func(done func(error)) { m.Release(7, done) })) }
+	go func() {
+		_, err := m.Take(t.Context(), actors.Take{Holder: 7, Wait: actors.Forever})
+		taken <- err
+	}()
+	eventually(t, "the take waits", func() bool { return len(must(m.Waiters(t.Context()))) == 1 })
+	release()
+	put(t, m, "job")
+	check(t, <-taken)
+	if release(); counts(t, m).Leased > 0 {
+		t.Error("the message is still leased")
+	}
+}
+
+func TestATakeWithAWaitFailsThoughItsLeaderNeverAnswers(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
+	f, failed := startForwarder(t, "jobs"), make(chan error, 1)
+	f.link.losesReplies.Store(true)
+	go func() {
+		_, err := f.ByName("jobs").Take(t.Context(), actors.Take{Wait: time.Millisecond})
+		failed <- err
+	}()
+	eventually(t, "the take has ended", func() bool { f.Tick(); return len(failed) > 0 })
+	if err := <-failed; !errors.Is(err, mailbox.ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
 }

@@ -68,7 +68,9 @@ type call struct {
 	started time.Time
 	// waits is set for a request that may take any time while there is a leader.
 	waits bool
-	sent  bool
+	// reserving is set once the leader has asked for room, which may take any time too.
+	reserving bool
+	sent      bool
 	// held is set for a consumer, and returns the leases that the next session should resume.
 	held func() []mailbox.Delivery
 }
@@ -233,7 +235,9 @@ func (s *session) detach() {
 func (s *session) receive(reply *protocol.Reply) {
 	s.mu.Lock()
 	if reply.Session != s.id || s.route == nil {
-		s.mu.Unlock()
+		if s.mu.Unlock(); reply.Parcel == 0 { // The next leader may have its leases on the disk.
+			s.giveBack(reply.Deliveries)
+		}
 		return
 	}
 	if reply.Number == 0 {
@@ -244,7 +248,7 @@ func (s *session) receive(reply *protocol.Reply) {
 	switch {
 	case c == nil:
 	case reply.Room > 0:
-		c.waits = true
+		c.waits, c.reserving = true, true
 	case reply.Parcel == 0:
 		s.remove(reply.Number)
 	}
@@ -291,8 +295,8 @@ func (s *session) expire() {
 	now := time.Now()
 	s.failAndUnlock(errNoMajority, func(c *call) bool {
 		since, limit := c.started, patience
-		if c.waits && s.attached {
-			return false
+		if c.waits && s.attached { // The leader times a take's wait, unless its disk hangs.
+			return c.request.Op == protocol.Take && !c.reserving && now.Sub(since)-patience > c.request.Args.Wait
 		} else if c.waits && s.detachedAt.After(since) {
 			since = s.detachedAt
 		}

@@ -133,8 +133,12 @@ func (l *Leader) serveEarly() {
 	}
 }
 
-// finishWithin bounds the wait for the last replies of a leadership.
-const finishWithin = 200 * time.Millisecond
+const (
+	// cancelWithin bounds the wait for cancelled takes, which only a disk that hangs holds up.
+	cancelWithin = 3 * time.Second
+	// finishWithin bounds the wait for the last replies of a leadership.
+	finishWithin = 200 * time.Millisecond
+)
 
 // end finishes what has been accepted and writes the leases down, if this agent
 // still leads, and then hands over.
@@ -148,19 +152,29 @@ func (l *Leader) end() {
 	}
 	if l.registry != nil {
 		l.registry.BeginStop()
+		for _, s := range l.allSessions() { // A take that waits for room can give its messages back only now.
+			s.cancelCalls()
+		}
+		l.awaitSessions(cancelWithin, (*session).hasCalls)
 		l.registry.Close()
 	}
 	committed := make(chan struct{})
 	l.log.Commit(nil, func(error) { close(committed) })
 	<-committed
-	patience, cancel := context.WithTimeout(context.Background(), finishWithin)
-	defer cancel()
-	for _, s := range l.allSessions() {
-		s.finish(patience)
-	}
+	// The leases are written down by now, so their messages would be stuck if they did not reach the client.
+	l.awaitSessions(finishWithin, (*session).isBusy)
 	l.log.HandOver()
 	for _, s := range l.allSessions() {
 		s.end()
+	}
+}
+
+// awaitSessions waits until no session is busy, or for a time.
+func (l *Leader) awaitSessions(limit time.Duration, busy func(*session) bool) {
+	patience, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	for _, s := range l.allSessions() {
+		s.await(patience, busy)
 	}
 }
 

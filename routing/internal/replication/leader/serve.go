@@ -77,7 +77,10 @@ func (s *session) put(m *actors.Mailbox, request *protocol.Request) {
 		Messages: args.Messages, SkipDuplicates: args.SkipDuplicates, IdempotencyKey: args.IdempotencyKey, From: args.From, Sender: args.Sender,
 		Moved: args.Moved, Deliveries: args.Deliveries,
 	}
-	done := func(ids []mailbox.ID, err error) { s.answer(request, protocol.Reply{IDs: ids}, err) }
+	number := request.Number // and not the request, which would keep the bodies until the answer
+	done := func(ids []mailbox.ID, err error) {
+		s.answer(&protocol.Request{Number: number}, protocol.Reply{IDs: ids}, err)
+	}
 	if put.From == nil { // A position makes it safe to repeat already.
 		put.Request = new(s.identify(request, args.Settled))
 	}

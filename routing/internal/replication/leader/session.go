@@ -149,9 +149,12 @@ func (s *session) end() {
 	Refuse(s.client, &protocol.Request{Shard: s.leader.log.Shard(), Session: s.id})
 }
 
-// finish waits until the takes have been answered and the replies sent. The leases
-// are written down by now, so their messages would be stuck if they did not reach the client.
-func (s *session) finish(patience context.Context) {
+func (s *session) hasCalls() bool { return len(s.calls) > 0 }
+
+func (s *session) isBusy() bool { return s.hasCalls() || s.sending }
+
+// await waits while busy, which is called with the session locked.
+func (s *session) await(patience context.Context, busy func(*session) bool) {
 	defer context.AfterFunc(patience, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -159,7 +162,7 @@ func (s *session) finish(patience context.Context) {
 	})()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for (len(s.calls) > 0 || s.sending) && patience.Err() == nil {
+	for busy(s) && patience.Err() == nil {
 		s.idle.Wait()
 	}
 }

@@ -56,6 +56,14 @@ func (s *session) keepMailboxes() {
 	}
 }
 
+func (s *session) cancelCalls() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, c := range s.calls {
+		c.cancel()
+	}
+}
+
 // resume serves Proceed and Cancel.
 func (s *session) resume(request *protocol.Request) {
 	s.mu.Lock()
@@ -94,8 +102,18 @@ func (s *session) take(m *actors.Mailbox, request *protocol.Request) {
 	args := request.Args
 	take := actors.Take{Max: args.Max, Wait: args.Wait, Lease: args.Lease, Holder: s.holder(m, args.Holder), Who: args.Who, WholeGroups: args.WholeGroups}
 	s.read(m, request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
-		take.Room = room
-		return m.Take(ctx, take)
+		for take.Room = room; ; {
+			deliveries, err := m.Take(ctx, take)
+			if len(deliveries) == 0 || ctx.Err() != nil {
+				return deliveries, err
+			}
+			current := s.holder(m, args.Holder)
+			if current == take.Holder {
+				return deliveries, err
+			}
+			m.Return(deliveries) // The holder was released meanwhile, so nothing would end these leases.
+			take.Holder = current
+		}
 	})
 }
 
