@@ -35,7 +35,7 @@ type Put struct {
 	Sender string
 	// Request is set for a put that its agent will send again if the mailbox's leader changes.
 	Request *Request
-	// Moved is set for messages that have left a mailbox on another log. See mailbox.State.AdmitMoved.
+	// Moved is set for messages that cannot stay in the mailbox that they come from. See mailbox.State.AdmitMoved.
 	Moved bool
 	// Deliveries, unless nil, has the count of each message, which it keeps when its mailbox is converted.
 	Deliveries []int
@@ -139,7 +139,7 @@ func (c *core) admit(r *putRequest) (err error) {
 			return mailbox.ErrInternal.With("%s is on another log, so one write cannot move it", old.ID)
 		}
 	}
-	if err := c.store.CheckRoom(c.now.Time, bytes); err != nil {
+	if err := c.store.CheckRoom(c.now.Time, bytes); err != nil && !c.drainsDisk(r) {
 		return err
 	}
 	if r.Moved {
@@ -169,6 +169,12 @@ func (c *core) admit(r *putRequest) (err error) {
 	}
 	c.carryDeliveries(r)
 	return nil
+}
+
+// drainsDisk reports whether a put is a conversion's only batch in its transit mailbox. That may
+// pass -min-free-disk, since nobody can take the messages until they have been handed over.
+func (c *core) drainsDisk(r *putRequest) bool {
+	return r.Moved && c.mailbox.Settings().Transit && c.state.Summary().Messages() == 0 && len(c.unsynced()) == 0
 }
 
 func (r *putRequest) synced(c *core) {

@@ -8,6 +8,7 @@ import (
 	"github.com/lyra-mq/lyra/routing/access"
 	"github.com/lyra-mq/lyra/routing/internal/backpressure"
 	"github.com/lyra-mq/lyra/routing/internal/bindings"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
 	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
@@ -111,11 +112,29 @@ func (p Pipeline) Rebind(name string, change Rebinding) (changed bool, err error
 	}
 	edit := change.edit(current)
 	err = p.change((len(edit.With)+len(edit.Add))*backpressure.RequestCost, func(done func(error)) error {
-		changed, err = m.Rebind(ctx, edit, done)
+		changed, err = s.router.rebind(m, edit, done)
 		return err
 	})
 	if changed {
 		s.tellWatchers(name)
+	}
+	return changed, err
+}
+
+// rebind is Mailbox.Rebind, and repeats the edit on a replicated mailbox that has taken
+// a local one's name meanwhile. The conversion may have read the local bindings already.
+func (r *Router) rebind(m handle.Mailbox, edit bindings.Edit, done func(error)) (bool, error) {
+	ctx := context.Background()
+	if isReplicated(m) {
+		return m.Rebind(ctx, edit, done)
+	}
+	changed, err := m.Rebind(ctx, edit, nil)
+	if successor := r.replication.ByName(m.Name()); successor != nil {
+		changedThere, err := successor.Rebind(ctx, edit, done)
+		return changed || changedThere, err
+	}
+	if err == nil && done != nil {
+		r.store.Commit(nil, done)
 	}
 	return changed, err
 }

@@ -1,7 +1,6 @@
 package routing
 
 import (
-	"context"
 	"crypto/sha256"
 	"fmt"
 
@@ -124,7 +123,7 @@ func (p Pipeline) parseCommand(command string, m *mailbox.Message, key string, r
 		edit.Add, err = []topics.Filter{filter}, p.session.checkFilter(filter)
 	}
 	return func(done func(Receipt, error)) {
-		changed, err := target.Rebind(context.Background(), edit, nil)
+		changed, err := p.session.router.rebind(target, edit, nil)
 		if err != nil {
 			done(Receipt{}, err)
 			return

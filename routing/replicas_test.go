@@ -8,6 +8,8 @@ import (
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
+	"github.com/lyra-mq/lyra/routing/internal/bindings"
+	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
 func TestAShipmentGoesToAReplicatedMailboxOnlyAfterEarlierWrites(t *testing.T) {
@@ -57,5 +59,18 @@ func TestAConnectionReleasesAReplicatedMailboxThatGaveItNothing(t *testing.T) {
 	_, err := c.Take(t.Context(), Take{Mailbox: "jobs", Held: true})
 	if check(t, err); !c.held[c.router.mailboxes.ByName("jobs")] {
 		t.Error("its end would leave its holder with the leader")
+	}
+}
+
+func TestASubscribeThatFoundTheLocalMailboxHoldsAfterItsConversion(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{Name: "a"})
+	check(t, c.SetReplicas(t.Context(), []string{"a"}, nil))
+	c.make("jobs")
+	local := c.router.mailboxes.ByName("jobs")
+	check(t, c.Configure(t.Context(), "jobs", func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
+	_, err := c.router.rebind(local, bindings.Edit{Add: []topics.Filter{{Text: "news"}}}, nil)
+	check(t, err)
+	if literal, _, err := c.Bindings("jobs"); len(literal) != 1 {
+		t.Errorf("the mailbox is bound to %q, %v", literal, err)
 	}
 }

@@ -2,8 +2,11 @@ package replication
 
 import (
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -185,4 +188,32 @@ func TestADelayedMessagePastALoweredLimitKeepsItsGroupsOrder(t *testing.T) {
 	check(t, a.Convert(t.Context(), "jobs", lowered))
 	eventually(t, "the local mailbox is gone", local.Gone)
 	wantBodies(t, a.mailbox("jobs"), "first", "second")
+}
+
+// fillingFS is a disk that has no room once it is told so.
+type fillingFS struct {
+	vfs.FS
+	full atomic.Bool
+}
+
+func (fs *fillingFS) GetDiskUsage(path string) (vfs.DiskUsage, error) {
+	if fs.full.Load() {
+		return vfs.DiskUsage{TotalBytes: 1 << 40, UsedBytes: 1 << 40}, nil
+	}
+	return fs.FS.GetDiskUsage(path)
+}
+
+func TestAConversionEmptiesAFullDisk(t *testing.T) {
+	n, disk := newQuickNet(t), &fillingFS{FS: vfs.Default}
+	n.disks = map[string]vfs.FS{"full": disk}
+	a, full := n.startHolders("a")[0], n.start("full", t.TempDir())
+	local, _, err := full.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	bodies := numbered("job", 2*convertBatch+1)
+	put(t, local, bodies...)
+	disk.full.Store(true)
+	eventually(t, "the agent knows that its disk is full", func() bool { now, _ := full.store.Now(); return full.store.CheckRoom(now, 1) != nil })
+	m := a.declare("jobs", mailbox.Settings{})
+	eventually(t, "the local mailbox is gone", local.Gone)
+	wantBodies(t, m, bodies...)
 }

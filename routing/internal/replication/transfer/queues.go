@@ -112,6 +112,7 @@ func (q *Queues) Put(name string, put actors.Put, done func([]mailbox.ID, error)
 
 // HandOver is Put for the messages of a mailbox that the target replaces. They have nowhere to stay, so its settings do not judge them.
 func (q *Queues) HandOver(name string, put actors.Put, done func([]mailbox.ID, error)) {
+	put.Moved = true
 	q.put(name, put, nil, done)
 }
 
