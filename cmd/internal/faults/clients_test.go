@@ -183,7 +183,7 @@ func (p publisher) Put(ctx context.Context, body []byte) error {
 	defer context.AfterFunc(ctx, p.Close)()
 	_, _ = fmt.Fprintf(p.conn, "%x publish --confirm %s %s\n", rand.Uint64(), p.event, body)
 	if reply, err := p.replies.ReadString('\n'); !strings.HasSuffix(reply, " ok \n") {
-		return fmt.Errorf("%q: %w", reply, err)
+		return errors.Join(fmt.Errorf("the reply is %q", reply), err)
 	}
 	return nil
 }

@@ -3,16 +3,13 @@ package replication
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
-	"github.com/lyra-mq/lyra/routing/internal/bindings"
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
-	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
 const (
@@ -20,7 +17,9 @@ const (
 	convertBatch = 512
 	// convertPause is the time between two looks at messages that are still leased.
 	convertPause = 50 * time.Millisecond
-	// keepEvery is how often those leases count as use of the replicated mailbox.
+	// longestPause is what that grows to while only another agent is waited for.
+	longestPause = time.Second
+	// keepEvery is how often the local mailbox's leases count as use of the replicated mailbox.
 	keepEvery = 5 * time.Second
 	// convertWithin is how long Convert waits for the messages that can be handed over at once.
 	convertWithin = 10 * time.Second
@@ -81,7 +80,7 @@ func (n *Node) startConversion(to *forward.Mailbox) <-chan struct{} {
 		arrived := make(chan struct{})
 		cs.running[from] = arrived
 		n.spawn(func() {
-			c := &conversion{Node: n, from: from, to: to, copied: bindings.Set{}, arrived: sync.OnceFunc(func() {
+			c := &conversion{Node: n, from: from, to: to, arrived: sync.OnceFunc(func() {
 				to.Converted()
 				close(arrived)
 			})}
@@ -126,18 +125,15 @@ type conversion struct {
 	arrived func()
 	// keysMoved is the sequence number of the last put whose idempotency key has been handed over.
 	keysMoved uint64
-	// copied has the local bindings that the replicated mailbox has been given.
-	copied bindings.Set
-	// unlisted is set once the other agents are no longer told of the local mailbox.
-	unlisted bool
-	keptAt   time.Time
+	routes    routes
+	keptAt    time.Time
 }
 
 func (c *conversion) run() {
 	defer c.arrived()
 	c.config.Log.Info("handing a local mailbox over to the replicated one of its name", "mailbox", c.from.Name())
 	c.from.Redirect(c.to)
-	for !c.from.Gone() && !c.to.Gone() {
+	for pause := convertPause; !c.from.Gone() && !c.to.Gone(); {
 		c.keepInUse()
 		routed, unrouted := c.moveRoutes() // The messages do not wait for that.
 		moved, err := 0, c.moveKeys()
@@ -152,13 +148,16 @@ func (c *conversion) run() {
 		if err = cmp.Or(err, unrouted); err != nil && c.ctx.Err() == nil && !c.from.Gone() {
 			c.warnings.Warn("cannot hand a local mailbox over yet, and will keep trying", "mailbox", c.from.Name(), "error", err)
 		}
-		if moved == 0 && !c.pause() {
+		if moved == 0 && !c.sleep(pause) {
 			return
+		}
+		if pause = min(2*pause, longestPause); moved > 0 || c.from.Stats().Messages()+c.client.Transfer().Waiting(c.to.Name()) > 0 {
+			pause = convertPause
 		}
 	}
 	if c.from.Gone() {
 		c.config.Log.Info("a local mailbox is handed over", "mailbox", c.from.Name())
-	} else if c.unlisted {
+	} else if c.routes.unlisted {
 		c.config.Catalog.SetMailbox(c.from.Name(), true)
 	}
 	c.from.Redirect(nil) // if it is still there, the name is its own again
@@ -172,54 +171,13 @@ func (c *conversion) keepInUse() {
 	}
 }
 
-func (c *conversion) pause() bool {
+func (c *conversion) sleep(d time.Duration) bool {
 	select {
-	case <-time.After(convertPause):
+	case <-time.After(d):
 		return true
 	case <-c.ctx.Done():
 		return false
 	}
-}
-
-// moveRoutes hands the bindings over, and reports whether all agents can do without the local mailbox. One of a
-// release without replication cannot until the gateway lists the replicated mailbox: it would confirm publishes to nobody.
-func (c *conversion) moveRoutes() (bool, error) {
-	name := c.from.Name()
-	local := c.config.Local.ByName(name)
-	if local == nil {
-		return true, nil
-	}
-	bound, err := local.Bindings(c.ctx)
-	if err == nil {
-		err = c.copyBindings(bound)
-	}
-	if err != nil {
-		return false, err
-	}
-	if !c.unlisted && c.needsGateway() {
-		if !c.gatewayLists(name) {
-			return false, nil
-		}
-		c.unlisted = true // at once, since such an agent sends a copy to each that lists the name
-		c.config.Catalog.SetMailbox(name, false)
-	}
-	if len(bound) > 0 {
-		_, err = local.Rebind(c.ctx, bindings.Edit{Remove: slices.Collect(maps.Keys(bound))}, nil)
-	}
-	return err == nil, err
-}
-
-// copyBindings gives the replicated mailbox each binding once, so as not to undo an unsubscribe.
-func (c *conversion) copyBindings(bound bindings.Set) error {
-	missing := slices.DeleteFunc(slices.Collect(maps.Keys(bound)), func(f topics.Filter) bool { return c.copied[f] })
-	if len(missing) == 0 {
-		return nil
-	}
-	_, err := c.to.Rebind(c.ctx, bindings.Edit{Add: missing}, nil)
-	if err == nil {
-		maps.Copy(c.copied, bound)
-	}
-	return err
 }
 
 func (c *conversion) moveKeys() error {

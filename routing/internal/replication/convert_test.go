@@ -217,3 +217,26 @@ func TestAConversionEmptiesAFullDisk(t *testing.T) {
 	eventually(t, "the local mailbox is gone", local.Gone)
 	wantBodies(t, m, bodies...)
 }
+
+func TestALocalBindingStaysUntilEveryAgentHasHeardOfTheReplicatedOne(t *testing.T) {
+	n := newQuickNet(t)
+	a, away := n.startHolders("a")[0], n.start("away", t.TempDir())
+	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	kept, dropped := topics.Filter{Text: "kept"}, topics.Filter{Text: "dropped"}
+	must(local.Rebind(t.Context(), bindings.Edit{Add: []topics.Filter{kept, dropped}}, nil))
+	away.setCut(true)
+	check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
+	m := a.mailbox("jobs")
+	eventually(t, "the bindings are copied", func() bool { return len(must(m.Bindings(t.Context()))) == 2 })
+	must(m.Rebind(t.Context(), bindings.Edit{Remove: []topics.Filter{dropped}}, nil))
+	eventually(t, "the unsubscribe holds", func() bool { return len(a.finder.Subscribers("dropped", nil)) == 0 })
+	if bound, _ := local.Bindings(t.Context()); !bound[kept] {
+		t.Fatal("the local binding has gone, though it is all that an agent knows of")
+	}
+	away.setCut(false)
+	eventually(t, "the local mailbox is gone", local.Gone)
+	if found := away.finder.Subscribers("kept", nil); !slices.Contains(found, away.mailbox("jobs")) {
+		t.Errorf("the agent finds %v", found)
+	}
+}

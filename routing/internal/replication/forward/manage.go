@@ -124,6 +124,12 @@ func (m *Mailbox) Bindings(context.Context) (bindings.Set, error) {
 	return maps.Clone(m.bound), nil
 }
 
+// Informed returns the identities of the agents that know all that the leader has confirmed of the mailbox's bindings.
+func (m *Mailbox) Informed(ctx context.Context) ([]string, error) {
+	results, err := m.session.ask(ctx, m.request(protocol.ListInformed, nil))
+	return results.Informed, err
+}
+
 // Rebind changes the mailbox's bindings.
 func (m *Mailbox) Rebind(ctx context.Context, edit bindings.Edit, done func(error)) (changed bool, err error) {
 	c := m.session.client

@@ -37,7 +37,7 @@ type catalog struct {
 	// toldMu guards the rest, which follows the commits.
 	toldMu  sync.Mutex
 	version uint64
-	heardBy map[*session]uint64
+	heardBy map[*session]uint64 // 0 until it has the whole catalog
 	waiting []*announcement
 }
 
@@ -49,7 +49,7 @@ type announcement struct {
 }
 
 func newCatalog(s *storage) *catalog {
-	return &catalog{storage: s, mailboxes: map[*actors.Mailbox]bindings.Set{}, heardBy: map[*session]uint64{}}
+	return &catalog{storage: s, mailboxes: map[*actors.Mailbox]bindings.Set{}, heardBy: map[*session]uint64{}, version: 1}
 }
 
 func (c *catalog) loadBindings(reader *store.Reader) error {
@@ -202,6 +202,18 @@ func (c *catalog) heard(s *session, version uint64) {
 			c.heardBy[s] = version
 		}
 	})
+}
+
+// informed returns the identities of the agents that have heard of every change.
+func (c *catalog) informed() (identities []string) {
+	c.toldMu.Lock()
+	defer c.toldMu.Unlock()
+	for s, version := range c.heardBy {
+		if version == c.version {
+			identities = append(identities, s.client.Identity())
+		}
+	}
+	return identities
 }
 
 // await calls done once all changes so far are durable, and every session has heard of them or has had its time.

@@ -45,6 +45,8 @@ func (s *session) serve(request *protocol.Request) {
 		}
 	case request.Op == protocol.Heard:
 		s.leader.catalog.heard(s, request.Args.Version)
+	case request.Op == protocol.ListInformed:
+		s.answer(request, protocol.Reply{Results: &protocol.Results{Informed: s.leader.catalog.informed()}}, nil)
 	case request.Op == protocol.Declare:
 		s.declare(request)
 	case request.Op == protocol.Proceed, request.Op == protocol.Cancel:

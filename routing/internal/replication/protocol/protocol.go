@@ -66,6 +66,8 @@ const (
 	SwapPlan
 	// AdoptKeyedPuts gives the mailbox the KeyedPuts of a local one that it has replaced.
 	AdoptKeyedPuts
+	// ListInformed asks which agents have applied the whole catalog as it is now.
+	ListInformed
 )
 
 // Request is a message to a shard's leader.
@@ -177,6 +179,8 @@ type Results struct {
 	Count int `msgpack:",omitempty"`
 	// Data is a piece of a body, or a plan.
 	Data []byte `msgpack:",omitempty"`
+	// Informed is the identities that ListInformed asks for.
+	Informed []string `msgpack:",omitempty"`
 }
 
 // Catalog tells of a shard's mailboxes and bindings. Every agent keeps a copy, so that finding one needs no round trip.

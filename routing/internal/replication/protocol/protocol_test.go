@@ -83,6 +83,7 @@ var replies = []golden[Reply]{
 			"\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\xa1d\xc4K\x01\x80\x87\xb5\xc3\x03\x00\x00\x00\x00\x01\x00\x00\x00\x00\x02" +
 			"\x00\x00\x00\x00\x00\x03\x09\x05\x06leased\x01\x81\x87\xb5\xc3\x03\x01\x82\x87\xb5\xc3\x03\x01\x83\x87\xb5\xc3\x03\x06\x84" +
 			"\x87\xb5\xc3\x03\x00\x00\x00\x10\x17\x01g\x11\xf8\x8e\xea\x86\x07\x00\x00\x00body\xa1p\x04\xa1r\x05", false},
+	{Reply{Results: &Results{Informed: []string{"a"}}}, "\x83\xa1s\x00\xa1e\x00\xa1x\x81\xa8Informed\x91\xa1a", false},
 	{Reply{Error: &Failure{Code: mailbox.ErrKeyRange, Cause: "c", Min: -1, Max: 1}},
 		"\x83\xa1s\x00\xa1e\x00\xa1f\x84\xa4Code\xb0key out of range\xa5Cause\xa1c\xa3Min\xff\xa3Max\x01", false},
 	{Reply{Results: &Results{
@@ -139,7 +140,7 @@ func TestGoldenBytes(t *testing.T) {
 	})
 	ops := []Op{
 		Attach, Heard, Declare, Put, Take, Consume, Settle, Release, Flush, Stats, Peek, Waiters, Purge, Claim, Configure, Abandon, Rebind,
-		Move, Proceed, Cancel, Refill, Close, Fetch, Converted, AdoptPositions, SwapPlan, AdoptKeyedPuts,
+		Move, Proceed, Cancel, Refill, Close, Fetch, Converted, AdoptPositions, SwapPlan, AdoptKeyedPuts, ListInformed,
 	}
 	for i, op := range ops {
 		if int(op) != i+1 {
