@@ -1,6 +1,7 @@
 package replication
 
 import (
+	"errors"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -203,6 +204,11 @@ func (fs *fillingFS) GetDiskUsage(path string) (vfs.DiskUsage, error) {
 	return fs.FS.GetDiskUsage(path)
 }
 
+func (fs *fillingFS) fill(t *testing.T, of *testAgent) {
+	fs.full.Store(true)
+	eventually(t, "the agent knows that its disk is full", func() bool { now, _ := of.store.Now(); return of.store.CheckRoom(now, 1) != nil })
+}
+
 func TestAConversionEmptiesAFullDisk(t *testing.T) {
 	n, disk := newQuickNet(t), &fillingFS{FS: vfs.Default}
 	n.disks = map[string]vfs.FS{"full": disk}
@@ -211,8 +217,7 @@ func TestAConversionEmptiesAFullDisk(t *testing.T) {
 	check(t, err)
 	bodies := numbered("job", 2*convertBatch+1)
 	put(t, local, bodies...)
-	disk.full.Store(true)
-	eventually(t, "the agent knows that its disk is full", func() bool { now, _ := full.store.Now(); return full.store.CheckRoom(now, 1) != nil })
+	disk.fill(t, full)
 	m := a.declare("jobs", mailbox.Settings{})
 	eventually(t, "the local mailbox is gone", local.Gone)
 	wantBodies(t, m, bodies...)
@@ -239,4 +244,18 @@ func TestALocalBindingStaysUntilEveryAgentHasHeardOfTheReplicatedOne(t *testing.
 	if found := away.finder.Subscribers("kept", nil); !slices.Contains(found, away.mailbox("jobs")) {
 		t.Errorf("the agent finds %v", found)
 	}
+}
+
+func TestNoConversionBeginsWhileTheHoldersAreFull(t *testing.T) {
+	n, disk := newQuickNet(t), &fillingFS{FS: vfs.Default}
+	n.disks = map[string]vfs.FS{"a": disk}
+	a := n.startHolders("a")[0]
+	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	put(t, local, "job")
+	disk.fill(t, a)
+	if err := a.Convert(t.Context(), "jobs", mailbox.Settings{}); !errors.Is(err, mailbox.ErrDiskFull) {
+		t.Fatalf("got %v", err)
+	}
+	takeOne(t, a.mailbox("jobs"))
 }

@@ -24,6 +24,12 @@ func (s *session) declare(request *protocol.Request) {
 		s.done(request)(errIncomplete)
 		return
 	}
+	if args.Converting && s.leader.registry.Lookup(args.Name) == nil {
+		if err := s.leader.log.CheckRoom(1); err != nil { // The messages could neither move nor be taken.
+			s.done(request)(err)
+			return
+		}
+	}
 	if args.Converting { // before any agent can have heard of the mailbox
 		s.leader.gates.shut(args.Name, s.client.Identity())
 	}

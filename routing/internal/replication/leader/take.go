@@ -98,22 +98,32 @@ func (s *session) holder(m *actors.Mailbox, theirs mailbox.Holder) mailbox.Holde
 	return holder
 }
 
-func (s *session) take(m *actors.Mailbox, request *protocol.Request) {
-	args := request.Args
-	take := actors.Take{Max: args.Max, Wait: args.Wait, Lease: args.Lease, Holder: s.holder(m, args.Holder), Who: args.Who, WholeGroups: args.WholeGroups}
+// lease is read for a request that leases messages to its holder. If that is released
+// meanwhile nothing would end those leases, so it gives them back and tries again.
+func (s *session) lease(m *actors.Mailbox, request *protocol.Request, lease func(context.Context, actors.Room, mailbox.Holder) ([]mailbox.Delivery, error)) {
+	holder := s.holder(m, request.Args.Holder)
 	s.read(m, request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
-		for take.Room = room; ; {
-			deliveries, err := m.Take(ctx, take)
+		for {
+			deliveries, err := lease(ctx, room, holder)
 			if len(deliveries) == 0 || ctx.Err() != nil {
 				return deliveries, err
 			}
-			current := s.holder(m, args.Holder)
-			if current == take.Holder {
+			current := s.holder(m, request.Args.Holder)
+			if current == holder {
 				return deliveries, err
 			}
-			m.Return(deliveries) // The holder was released meanwhile, so nothing would end these leases.
-			take.Holder = current
+			m.Return(deliveries)
+			holder = current
 		}
+	})
+}
+
+func (s *session) take(m *actors.Mailbox, request *protocol.Request) {
+	args := request.Args
+	s.lease(m, request, func(ctx context.Context, room actors.Room, holder mailbox.Holder) ([]mailbox.Delivery, error) {
+		return m.Take(ctx, actors.Take{
+			Max: args.Max, Wait: args.Wait, Lease: args.Lease, Holder: holder, Who: args.Who, WholeGroups: args.WholeGroups, Room: room,
+		})
 	})
 }
 
@@ -126,8 +136,8 @@ func (s *session) peek(m *actors.Mailbox, request *protocol.Request) {
 
 func (s *session) claim(m *actors.Mailbox, request *protocol.Request) {
 	args := request.Args
-	id, holder := s.leader.storage.ID(m.Number(), args.Seq), s.holder(m, args.Holder)
-	s.read(m, request, func(context.Context, actors.Room) ([]mailbox.Delivery, error) {
+	id := s.leader.storage.ID(m.Number(), args.Seq)
+	s.lease(m, request, func(_ context.Context, _ actors.Room, holder mailbox.Holder) ([]mailbox.Delivery, error) {
 		if args.Max > 0 {
 			return m.Claim(holder, id, args.Max)
 		}
