@@ -2,6 +2,7 @@ package replication
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"testing"
@@ -99,8 +100,12 @@ func TestMessagesOnTheirWayArriveOnceAndInOrderWhateverTheSettings(t *testing.T)
 	eventually(t, "the mailbox is full", func() bool { return b.client.Transfer().Waiting("jobs") == 1 })
 	b.stop()
 	wantBodies(t, m, bodies[:2]...)
-
 	check(t, m.Configure(t.Context(), func(s *mailbox.Settings) error { s.MaxMessages = nil; return nil }, nil))
+	for stream := range 40 { // of the same agent's outboxes, which must not make the mailbox forget its place in this one
+		from := &actors.Position{Stream: fmt.Sprint(stream), Last: 1 << 50}
+		must(actors.Await(t.Context(), func(done func([]mailbox.ID, error)) { m.Put(actors.Put{Sender: b.store.Identity(), From: from}, done) }))
+	}
+
 	b = n.start("b", backup)
 	eventually(t, "nothing is on its way", func() bool { return b.client.Transfer().Waiting("jobs") == 0 })
 	wantBodies(t, m, bodies...)

@@ -60,7 +60,8 @@ func Start(config Config) (*Client, error) {
 	if err := c.directory.load(c); err != nil {
 		return nil, err
 	}
-	c.transfer = transfer.Start(config.Registry, config.Store.Identity(), c.Target, config.Log)
+	// The sender is not that of this agent's outboxes, whose many streams would make a mailbox forget these.
+	c.transfer = transfer.Start(config.Registry, config.Store.Identity()+" transit", c.Target, config.Log)
 	return c, nil
 }
 
