@@ -77,7 +77,8 @@ func (c *conversion) allAreInformed() bool {
 	}
 	isInformed := func(a cluster.Agent) bool {
 		replaced := a.State != cluster.Alive && running[a.Name] // by one with an empty directory
-		return replaced || !a.CanReplicate || c.routes.informed[a.Identity]
+		// One of a release without replication cannot say what it has heard from the gateway.
+		return replaced || !a.CanReplicate && a.State == cluster.Alive || c.routes.informed[a.Identity]
 	}
 	others := slices.DeleteFunc(c.network.Agents(), isInformed)
 	if slices.ContainsFunc(others, func(a cluster.Agent) bool { return a.State == cluster.Alive }) {

@@ -15,6 +15,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/handle"
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
+	"github.com/lyra-mq/lyra/routing/internal/replication/leader"
 	"github.com/lyra-mq/lyra/routing/internal/replication/protocol"
 )
 
@@ -26,6 +27,7 @@ type forwarder struct {
 	t      *testing.T
 	holder *testAgent
 	link   *testLink
+	store  *store.Store
 }
 
 // testLink is both a forward.Route and a leader.Client.
@@ -63,6 +65,7 @@ func startForwarder(t *testing.T, mailboxes ...string) *forwarder {
 	f.Client = must(forward.Start(forward.Config{
 		Store: st, Registry: registry, Limits: mailbox.DefaultLimits(), Log: log, Changed: func(protocol.Entry) {}, Attached: func() {},
 	}))
+	f.store = st
 	f.SetTag(f.holder.plan.Load().tag())
 	t.Cleanup(func() {
 		f.link.losesReplies.Store(true)
@@ -366,5 +369,36 @@ func TestATakeWithAWaitFailsThoughItsLeaderNeverAnswers(t *testing.T) {
 	eventually(t, "the take has ended", func() bool { f.Tick(); return len(failed) > 0 })
 	if err := <-failed; !errors.Is(err, mailbox.ErrUnavailable) {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestAnAgentSaysThatItHasHeardOnlyAfterItsSync(t *testing.T) {
+	f, requests := startForwarder(t), make(chan *protocol.Request, 1000)
+	check(t, f.store.Sync(nil))
+	f.link.delayed.Store(&requests)
+	var synced atomic.Bool
+	defer f.store.Gather(1)() // which holds the next commit back for a moment
+	b := f.store.NewBatch()
+	b.SetRow(store.Peers, "an earlier write", nil)
+	f.store.Commit(b, func(error) { synced.Store(true) })
+	declared := make(chan error, 1)
+	go func() { _, _, err := f.holder.client.Declare(t.Context(), "jobs", mailbox.Settings{}); declared <- err }()
+	if request := <-requests; request.Op != protocol.Heard || !synced.Load() {
+		t.Errorf("it sends operation %d, and has synced: %v", request.Op, synced.Load())
+	}
+	check(t, <-declared)
+}
+
+func TestAResentConversionStillHoldsNewPutsBack(t *testing.T) {
+	f, converted, began := startForwarder(t), make(chan error, 1), time.Now()
+	f.link.losesReplies.Store(true)
+	go func() { _, _, err := f.Convert(t.Context(), "jobs", mailbox.Settings{}); converted <- err }()
+	direct := f.holder.mailbox("jobs")
+	f.breakLink()
+	f.connect()
+	check(t, <-converted)
+	direct.Put(actors.Put{Messages: message("new")}, func([]mailbox.ID, error) {})
+	if held := counts(t, direct).Messages(); held > 0 && time.Since(began) < leader.GateLimit {
+		t.Error("a new put has not waited")
 	}
 }

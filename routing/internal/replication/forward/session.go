@@ -273,7 +273,11 @@ func (s *session) receiveNewsAndUnlock(reply *protocol.Reply) {
 	s.client.directory.apply(s.shard, results.Catalog)
 	s.attached = true
 	s.mu.Unlock()
-	s.tell(reply.Session, &protocol.Request{Op: protocol.Heard, Args: &protocol.Arguments{Version: results.Catalog.Version}})
+	s.client.config.Store.Commit(nil, func(err error) { // Or a crash could make it forget a binding that others count on it to know.
+		if err == nil {
+			s.tell(reply.Session, &protocol.Request{Op: protocol.Heard, Args: &protocol.Arguments{Version: results.Catalog.Version}})
+		}
+	})
 	if results.Catalog.Whole {
 		s.client.config.Attached()
 	}

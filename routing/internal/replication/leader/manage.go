@@ -36,7 +36,7 @@ func (s *session) declare(request *protocol.Request) {
 	m, created, err := s.leader.registry.Declare(args.Name, *args.Settings, nil)
 	if args.Converting && created {
 		m.Withdraw(0, nil) // so that DeleteWhenUnused waits for the local mailbox's consumers
-	} else if args.Converting {
+	} else if args.Converting && (err != nil || !request.Resent) { // The first try may have made it.
 		s.leader.gates.open(args.Name, s.client.Identity())
 	}
 	s.announce(request, protocol.Results{Changed: created}, err)

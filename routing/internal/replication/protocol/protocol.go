@@ -25,7 +25,7 @@ type Op uint8
 const (
 	// Attach starts a session with the leadership of Epoch. The whole Catalog follows.
 	Attach Op = iota + 1
-	// Heard says that the agent has applied the catalog up to Version. It has no reply.
+	// Heard says that the agent has the catalog on its disk, up to Version. It has no reply.
 	Heard
 	// Declare makes the mailbox Name, with Settings.
 	Declare
