@@ -112,6 +112,7 @@ func (n *Node) Convert(ctx context.Context, name string, settings mailbox.Settin
 	defer cancel()
 	select {
 	case <-arrived:
+		to.Converted() // again, since a declare that was sent to a later leader has made puts wait there
 	case <-ctx.Done(): // it goes on
 	}
 	return nil
@@ -201,7 +202,7 @@ func (c *conversion) moveMessages() (moved int, err error) {
 	for after := (mailbox.ID{}); ; {
 		_, now := c.config.Store.Now()
 		messages, err := c.from.Peek(c.ctx, after, convertBatch, nil)
-		if err != nil || len(messages) == 0 {
+		if err != nil || len(messages) == 0 || c.to.Gone() { // Then the name is this mailbox's again, and these may be new puts.
 			return moved, err
 		}
 		after = messages[len(messages)-1].ID

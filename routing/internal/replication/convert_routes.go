@@ -36,6 +36,9 @@ func (c *conversion) moveRoutes() (bool, error) {
 	known := c.leaveToGateway() && (len(bound) == 0 || c.allAreInformed())
 	if !known { // Only those go that have been unsubscribed meanwhile.
 		kept, _ := c.to.Bindings(c.ctx) // they come from memory
+		if c.to.Gone() {
+			return false, nil
+		}
 		maps.DeleteFunc(bound, func(f topics.Filter, _ bool) bool { return kept[f] })
 	}
 	if len(bound) > 0 {
