@@ -46,8 +46,8 @@ type core struct {
 	senders   senders
 	inherited inheritance
 
-	redirected bool // see Mailbox.Redirect
-	moveFailed bool // so that only the first failure in a row is logged
+	successor  Successor // see Mailbox.Redirect
+	moveFailed bool      // so that only the first failure in a row is logged
 	stopped    bool
 }
 
@@ -70,7 +70,7 @@ func newCore(m *Mailbox, keep time.Duration) *core {
 	c := &core{mailbox: m, store: m.registry.store, now: m.registry.now(), timerAt: mailbox.Never}
 	settings := m.Settings()
 	c.state, c.dedup = mailbox.NewState(c.now.Time, settings), settings.Dedup
-	c.redirected = m.successor.Load() != nil
+	c.successor = m.inbox.lastSuccessor()
 	c.state.SeedTokens(rand.Uint64())
 	c.state.SetWindow(m.registry.window)
 	c.state.SkipTo(c.store.FirstSeq())
@@ -89,7 +89,8 @@ func loadCore(m *Mailbox, reader *store.Reader) (c *core, err error) {
 	}
 	c.state.SkipTo(c.ledger.Reserved)
 	if m.registry.replicated {
-		c.inherited = inheritance{below: c.ledger.Reserved, until: c.now.Add(lateAckFor), awaitedUntil: c.now.Add(keepAfterRestart)}
+		c.inherited = inheritance{below: c.ledger.Reserved, until: c.now.Add(lateAckFor)}
+		c.state.KeepForAbsent(c.now.Time, keepAfterRestart)
 	}
 	for _, put := range c.ledger.KeyedPuts {
 		c.state.RestoreKeyedPut(put)
@@ -164,7 +165,7 @@ func (c *core) flush() {
 	c.closeReader()
 	c.shareCache()
 	c.publish() // before any answer: whoever has one may ask for Stats next
-	if r := c.mailbox.registry; r.stopping.Load() || c.redirected {
+	if r := c.mailbox.registry; r.stopping.Load() || c.successor != nil {
 		c.state.Keep(c.now.Time, keepAfterRestart)
 	} else if c.state.Unused(c.now.Time) {
 		r.abandonIf(c.mailbox, c.mailbox.inbox.isEmpty)

@@ -27,6 +27,8 @@ type inbox struct {
 	requests []request
 	awake    bool // the actor will collect again
 	refusal  error
+	// successor is that of the last Redirect, which the actor may have yet to serve.
+	successor Successor
 
 	// collected[next:] is the actor's own, and outlives its restarts.
 	collected []request
@@ -36,17 +38,27 @@ type inbox struct {
 // wakeUp is the one message that a mailbox's actor gets.
 type wakeUp struct{}
 
+// send gives a request to the actor, or to a successor. A put is passed on by
+// its caller's goroutine, so that the caller's next, which may go there directly, stays behind it.
 func (m *Mailbox) send(req request) {
 	in := &m.inbox
 	in.mu.Lock()
-	if refusal := in.refusal; refusal != nil {
+	refusal, to := in.refusal, in.successor
+	if put, isPut := req.(*putRequest); isPut && to != nil && !to.Gone() {
 		in.mu.Unlock()
-		if !m.passOn(req) {
-			req.fail(refusal)
-		}
+		to.Put(put.Put, put.done)
 		return
 	}
-	m.enqueueAndUnlock(req)
+	if refusal == nil {
+		m.enqueueAndUnlock(req)
+		return
+	}
+	in.mu.Unlock()
+	if w, isWaiter := req.(*waiter); isWaiter && to != nil {
+		w.passTo(to)
+	} else {
+		req.fail(refusal)
+	}
 }
 
 // post sends a request even if the inbox is shut. It is for the results of
@@ -119,6 +131,12 @@ func (in *inbox) shutIfEmpty(refusal error) bool {
 		in.refusal = refusal
 	}
 	return empty
+}
+
+func (in *inbox) lastSuccessor() Successor {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.successor
 }
 
 func (in *inbox) isShut() bool {

@@ -19,8 +19,6 @@ type Mailbox struct {
 	number   uint64
 	settings atomic.Pointer[mailbox.Settings]
 
-	successor atomic.Pointer[Successor] // see Redirect
-
 	inbox  inbox
 	ending atomic.Bool // the actor has reached its last request
 

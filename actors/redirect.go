@@ -2,7 +2,6 @@ package actors
 
 import (
 	"context"
-	"maps"
 
 	"github.com/lyra-mq/lyra/mailbox"
 )
@@ -11,26 +10,33 @@ import (
 type Successor interface {
 	Put(put Put, done func([]mailbox.ID, error))
 	Consume(consume Consume) (*Consumer, error)
+	// Gone must take no lock.
+	Gone() bool
 }
 
 // ErrRedirected ends a take from a mailbox that has a Successor. The caller looks the name up again.
 var ErrRedirected error = mailbox.ErrNoMailbox.With("it has just become a replicated mailbox")
 
-// Redirect stops all deliveries, so that the messages can be moved to a successor.
-// Consumers go on there, and keep their leases here. Puts are stored here until the
-// mailbox is abandoned, and go to the successor afterwards. With nil, deliveries resume.
+// Redirect stops all puts and deliveries, so that the messages, idempotency keys and positions stay as they are
+// while they are moved to a successor. Puts go there from now on, unless it is Gone. So do consumers,
+// which keep their leases here. With nil, deliveries resume.
 func (m *Mailbox) Redirect(to Successor) {
-	m.send(&query{run: func(c *core) {
-		if c.redirected = to != nil; to == nil {
-			m.successor.Store(nil)
+	in := &m.inbox
+	in.mu.Lock()
+	if in.refusal != nil {
+		in.mu.Unlock()
+		return
+	}
+	in.successor = to
+	m.enqueueAndUnlock(&query{run: func(c *core) {
+		if c.successor = to; to == nil {
 			return
 		}
-		m.successor.Store(&to)
 		c.handOver()
 		for _, w := range c.waiters {
 			c.state.Cancel(c.now.Time, &w.Waiter)
 			c.forget(w)
-			m.passOn(w)
+			w.passTo(to)
 		}
 	}})
 }
@@ -40,7 +46,7 @@ var errMoving = mailbox.ErrUnavailable.With("the message is being moved to a rep
 // removesMoving reports whether a settlement would remove an unleased message of a redirected
 // mailbox. Its copy may be on its way to the successor, so the removal would not be final.
 func (c *core) removesMoving(how mailbox.Settlement) bool {
-	if !c.redirected || how.Verb != mailbox.Remove && how.Verb != mailbox.RemoveUnleased {
+	if c.successor == nil || how.Verb != mailbox.Remove && how.Verb != mailbox.RemoveUnleased {
 		return false
 	}
 	view, ok := c.viewOf(how.ID)
@@ -64,12 +70,12 @@ func (c *core) carryDeliveries(r *putRequest) {
 	}
 }
 
-// KeyedPuts returns the puts with idempotency keys that came after a sequence number, for
-// a successor's AdoptKeyedPuts. Each log has its own clock, so their times count from now.
+// KeyedPuts returns the puts that are remembered by their idempotency keys, for a
+// successor's AdoptKeyedPuts. Each log has its own clock, so their times count from now.
 // It waits for their sync: with the key of a put that a crash has lost, the successor would confirm a repeat and store nothing.
-func (m *Mailbox) KeyedPuts(ctx context.Context, after uint64) ([]mailbox.KeyedPut, error) {
+func (m *Mailbox) KeyedPuts(ctx context.Context) ([]mailbox.KeyedPut, error) {
 	return askSynced(ctx, m, func(c *core) []mailbox.KeyedPut {
-		puts := c.state.KeyedPutsAfter(after)
+		puts := c.state.ListKeyedPuts()
 		for i, p := range puts {
 			first := c.store.ID(m.number, p.First)
 			puts[i].At, puts[i].Issuer = p.At-c.now.Time, mailbox.NewID(first.Tag(), first.Number(), 0)
@@ -91,29 +97,13 @@ func (m *Mailbox) AdoptKeyedPuts(puts []mailbox.KeyedPut, done func(error)) {
 	m.send(q)
 }
 
-// passOn gives a put or a waiter to the successor, and reports whether it did.
-func (m *Mailbox) passOn(req request) bool {
-	to := m.successor.Load()
-	if to == nil {
-		return false
+// passTo sends a consumer to a successor, and has a take look for it.
+func (w *waiter) passTo(to Successor) {
+	if w.consumer != nil {
+		w.consumer.moveTo(to)
+	} else {
+		w.fail(ErrRedirected)
 	}
-	switch req := req.(type) {
-	case *putRequest:
-		if req.From != nil { // A crash can still undo the abandon. The sender tries again, and waits for that sync.
-			req.fail(mailbox.ErrUnavailable.With("%q has just become a replicated mailbox", m.name))
-		} else {
-			(*to).Put(req.Put, req.done)
-		}
-	case *waiter:
-		if req.consumer != nil {
-			req.consumer.moveTo(*to)
-		} else {
-			req.fail(ErrRedirected)
-		}
-	default:
-		return false
-	}
-	return true
 }
 
 // moveTo starts the consumer again on a successor. One that is being closed stays, for its Close to end.
@@ -137,12 +127,12 @@ func (k *localConsumer) successor() *Consumer {
 	return k.next
 }
 
-// AbandonIfEmpty deletes a redirected mailbox if it holds no message, has no request
-// waiting, and still has the positions that its successor has adopted.
-func (m *Mailbox) AbandonIfEmpty(ctx context.Context, positions map[string]uint64) error {
+// AbandonIfEmpty deletes a redirected mailbox if it holds no message and has no request waiting. It stays
+// if its successor is Gone. That is asked with the registry locked, since the name is then its own again.
+func (m *Mailbox) AbandonIfEmpty(ctx context.Context) error {
 	_, err := ask(ctx, m, func(c *core) struct{} {
-		if c.state.Summary().Messages() == 0 && len(c.unsynced()) == 0 && maps.Equal(c.ledger.Positions, positions) {
-			m.registry.abandonIf(m, func() bool { return m.inbox.shutIfEmpty(m.errGone()) })
+		if c.successor != nil && c.state.Summary().Messages() == 0 && len(c.unsynced()) == 0 {
+			m.registry.abandonIf(m, func() bool { return !c.successor.Gone() && m.inbox.shutIfEmpty(m.errGone()) })
 		}
 		return struct{}{}
 	})

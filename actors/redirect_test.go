@@ -3,6 +3,7 @@ package actors
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -10,12 +11,26 @@ import (
 	"github.com/lyra-mq/lyra/mailbox/store"
 )
 
+// recorder is a Successor that notes the puts which are passed on to it.
+type recorder struct {
+	Successor
+	puts []Put
+	gone atomic.Bool
+}
+
+func (r *recorder) Put(put Put, done func([]mailbox.ID, error)) {
+	r.puts = append(r.puts, put)
+	done(nil, nil)
+}
+
+func (r *recorder) Gone() bool { return r.gone.Load() }
+
 func TestAMessageThatMayBeMovingCannotBeRemoved(t *testing.T) {
 	a := start(t, store.Options{Dir: t.TempDir()})
 	m := a.declare("jobs", mailbox.Settings{})
 	ids := a.put(m, "leased", "moving")
 	a.take(m, "leased", 1)
-	m.Redirect(struct{ Successor }{}) // Nothing is passed on to it.
+	m.Redirect(new(recorder))
 
 	must(t, settle(m, ids[0], mailbox.Remove))
 	for _, verb := range []mailbox.Verb{mailbox.Remove, mailbox.RemoveUnleased} {
@@ -33,7 +48,7 @@ func TestAMessageThatMayBeMovingCannotBeClaimed(t *testing.T) {
 	a := start(t, store.Options{})
 	m := a.declare("dead", mailbox.Settings{})
 	id := a.put(m, "moving")[0]
-	m.Redirect(struct{ Successor }{})
+	m.Redirect(new(recorder))
 	if claimed, err := m.Claim(a.NewHolder(), mailbox.ID{}, 1); !errors.Is(err, mailbox.ErrUnavailable) {
 		t.Errorf("a claim got %d messages, %v", len(claimed), err)
 	}
@@ -42,15 +57,31 @@ func TestAMessageThatMayBeMovingCannotBeClaimed(t *testing.T) {
 	}
 }
 
-func TestAnOutboxsBatchIsNotPassedOnByAMailboxThatACrashCouldBringBack(t *testing.T) {
+func TestAPutAfterARedirectIsPassedOnThoughTheActorIsBehind(t *testing.T) {
 	a := start(t, store.Options{})
-	m := a.declare("jobs", mailbox.Settings{})
-	m.Redirect(struct{ Successor }{})
-	must(t, m.AbandonIfEmpty(t.Context(), nil))
-	batch := Put{Messages: []*mailbox.Message{{}}, From: &Position{Stream: "outbox", Last: 1}}
-	if _, err := Await(t.Context(), func(done func([]mailbox.ID, error)) { m.Put(batch, done) }); !errors.Is(err, mailbox.ErrUnavailable) {
-		t.Errorf("got %v, want it to be sent again", err)
+	m, to, sent := a.declare("jobs", mailbox.Settings{}), new(recorder), make(chan struct{})
+	m.send(&query{run: func(*core) { <-sent }})
+	ignore := func([]mailbox.ID, error) {}
+	m.Put(Put{Messages: []*mailbox.Message{{}}, IdempotencyKey: "before"}, ignore)
+	m.Redirect(to)
+	m.Put(Put{Messages: []*mailbox.Message{{}}, IdempotencyKey: "after"}, ignore)
+	passedOn := len(to.puts)
+	close(sent)
+	keys, err := m.KeyedPuts(t.Context())
+	if must(t, err); len(keys) != 1 || keys[0].Key != "before" || passedOn != 1 {
+		t.Errorf("it has stored %v, and passed %d puts on", keys, passedOn)
 	}
+}
+
+func TestAMailboxWhoseSuccessorIsGoneStaysAndStoresItsPuts(t *testing.T) {
+	a := start(t, store.Options{})
+	m, to := a.declare("jobs", mailbox.Settings{}), new(recorder)
+	m.Redirect(to)
+	to.gone.Store(true)
+	must(t, m.AbandonIfEmpty(t.Context()))
+	a.put(m, "kept")
+	m.Redirect(nil)
+	a.take(m, "kept", 1)
 }
 
 func TestNoLocalMailboxCallsItselfReplicated(t *testing.T) {
@@ -66,7 +97,7 @@ func TestTheLatestRedirectHolds(t *testing.T) {
 	sent := make(chan struct{})
 	m.send(&query{run: func(*core) { <-sent }})
 	m.Redirect(nil)
-	m.Redirect(struct{ Successor }{})
+	m.Redirect(new(recorder))
 	close(sent)
 	if taken, err := m.Take(t.Context(), Take{}); !errors.Is(err, ErrRedirected) {
 		t.Errorf("a take got %d messages, %v", len(taken), err)
@@ -78,7 +109,7 @@ func TestAResentRepeatOfAnAdoptedPutGetsTheFirstIDs(t *testing.T) {
 	old, m := a.declare("old", mailbox.Settings{}), a.declare("jobs", mailbox.Settings{})
 	first, err := tryPut(old, Put{IdempotencyKey: "k"}, "once")
 	must(t, err)
-	puts, err := old.KeyedPuts(t.Context(), 0)
+	puts, err := old.KeyedPuts(t.Context())
 	must(t, err)
 	m.AdoptKeyedPuts(puts, nil)
 	for try := range 2 {
@@ -100,12 +131,12 @@ func TestKeysAndPositionsAreHandedOverOnlyOnceSynced(t *testing.T) {
 		t.Cleanup(cancel)
 		return ctx
 	}
-	keys, _ := m.KeyedPuts(briefly(), 0)
+	keys, _ := m.KeyedPuts(briefly())
 	positions, _ := m.Positions(briefly())
 	if close(disk); len(keys)+len(positions) > 0 {
 		t.Fatalf("before the sync, got the keys %v and the positions %v", keys, positions)
 	}
-	keys, err := m.KeyedPuts(t.Context(), 0)
+	keys, err := m.KeyedPuts(t.Context())
 	must(t, err)
 	positions, err = m.Positions(t.Context())
 	if must(t, err); len(keys) != 1 || positions["s"] != 1 {

@@ -174,7 +174,7 @@ func (m *Mailbox) claim(lease func(*core) ([]mailbox.View, error)) ([]mailbox.De
 	var refusal error
 	claimed, err := ask(context.Background(), m, func(c *core) []mailbox.Delivery {
 		var views []mailbox.View
-		if c.redirected {
+		if c.successor != nil {
 			refusal = errMoving
 		} else if views, refusal = lease(c); refusal == nil {
 			return c.batchOf(views, true).deliveries

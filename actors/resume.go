@@ -17,8 +17,6 @@ type inheritance struct {
 	// An earlier leader may have leased any message below this sequence number.
 	below uint64
 	until mailbox.Time
-	// awaitedUntil is how long the clients of those leases, and waiters, may take to come back.
-	awaitedUntil mailbox.Time
 	// withdrawn has the leases that this leader has ended itself.
 	withdrawn lostLeases
 	// superseded has those that a consumer could not resume, because another worker
@@ -75,18 +73,13 @@ func (c *core) dropLost(set lostLeases, seq uint64) {
 	delete(set, seq)
 }
 
-// withdraw ends a holder's leases uncounted. Its client has not left of its own
-// accord, so a mailbox with DeleteWhenUnused counts as used now, and waits for it as after a restart.
+// withdraw ends a holder's leases uncounted, since its client has not left of its own accord.
 func (c *core) withdraw(holder mailbox.Holder) {
 	ended := c.state.ReturnAll(c.now.Time, holder)
-	if unused := c.mailbox.Settings().DeleteWhenUnused; unused != nil {
-		c.state.Keep(c.now.Time, *unused)
-	}
-	c.state.Keep(c.now.Time, keepAfterRestart)
+	c.keepInUse()
 	if r := c.mailbox.registry; !r.replicated || r.stopping.Load() {
 		return
 	}
-	c.inherited.awaitedUntil = c.now.Add(keepAfterRestart)
 	lost := make(lostLeases, len(ended))
 	for _, view := range ended {
 		lost[view.Seq] = lostLease{token: view.Token, deliveries: view.Deliveries}
@@ -94,11 +87,18 @@ func (c *core) withdraw(holder mailbox.Holder) {
 	c.remember(&c.inherited.withdrawn, lost)
 }
 
-// keepForAbsent puts DeleteWhenUnused off again after a new waiter has ended the wait for one:
-// it need not be the client that was cut off.
-func (c *core) keepForAbsent() {
-	if left := c.inherited.awaitedUntil - c.now.Time; left > 0 {
-		c.state.Keep(c.now.Time, time.Duration(left))
+// KeepInUse is for a client that is expected soon. A mailbox with DeleteWhenUnused
+// counts as used now, and waits for that client as after a change of leader.
+func (m *Mailbox) KeepInUse() { m.send(&query{run: (*core).keepInUse}) }
+
+func (c *core) keepInUse() {
+	if unused := c.mailbox.Settings().DeleteWhenUnused; unused != nil {
+		c.state.Keep(c.now.Time, *unused)
+	}
+	if c.mailbox.registry.replicated {
+		c.state.KeepForAbsent(c.now.Time, keepAfterRestart)
+	} else {
+		c.state.Keep(c.now.Time, keepAfterRestart)
 	}
 }
 

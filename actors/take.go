@@ -123,7 +123,8 @@ func returning(d mailbox.Delivery) mailbox.Settlement {
 }
 
 func (w *waiter) serve(c *core) {
-	if c.redirected && c.mailbox.passOn(w) {
+	if c.successor != nil {
+		w.passTo(c.successor)
 		return
 	}
 	r := c.mailbox.registry
@@ -137,7 +138,6 @@ func (w *waiter) serve(c *core) {
 	}
 	c.waiters[&w.Waiter], w.since = w, c.now.wall
 	c.state.Wait(&w.Waiter)
-	c.keepForAbsent()
 	if !w.waits {
 		c.dispatch()
 		c.cancel(w)

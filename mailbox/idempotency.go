@@ -1,7 +1,6 @@
 package mailbox
 
 import (
-	"slices"
 	"strings"
 	"time"
 )
@@ -124,16 +123,12 @@ func (s *State) RestoreKeyedPut(p KeyedPut) {
 	k.byKey, k.byAge = set(k.byKey, p.Key, &p), append(k.byAge, &p)
 }
 
-// KeyedPutsAfter returns the remembered puts whose messages came after a sequence number, oldest first.
-func (s *State) KeyedPutsAfter(seq uint64) (puts []KeyedPut) {
-	for _, p := range slices.Backward(s.keyedPuts.byAge) {
-		if p.First > seq {
-			puts = append(puts, *p)
-		} else if p.First != 0 {
-			break
-		}
+// ListKeyedPuts returns the puts that are remembered by their keys, oldest first.
+func (s *State) ListKeyedPuts() []KeyedPut {
+	puts := make([]KeyedPut, len(s.keyedPuts.byAge))
+	for i, p := range s.keyedPuts.byAge {
+		puts[i] = *p
 	}
-	slices.Reverse(puts)
 	return puts
 }
 

@@ -39,8 +39,8 @@ type State struct {
 	keyedPuts   keyedPuts
 
 	// An unused mailbox is due for deletion DeleteWhenUnused after lastUsed,
-	// but not before keptUntil.
-	lastUsed, keptUntil Time
+	// but not before keptUntil, which the next waiter clears, nor before awaitedUntil.
+	lastUsed, keptUntil, awaitedUntil Time
 }
 
 // Stored is what the disk holds about a message beside its contents. It is written once.
@@ -151,6 +151,11 @@ func (s *State) Changes() Changes {
 // Keep puts off the deletion of an unused mailbox for at least d, or until it is used.
 func (s *State) Keep(now Time, d time.Duration) { s.keptUntil = max(s.keptUntil, now.Add(d)) }
 
+// KeepForAbsent is Keep for a client that has been cut off. A waiter does not end it, since that may be another client.
+func (s *State) KeepForAbsent(now Time, d time.Duration) {
+	s.awaitedUntil = max(s.awaitedUntil, now.Add(d))
+}
+
 // Unused reports whether DeleteWhenUnused now asks for the mailbox to go.
 func (s *State) Unused(now Time) bool { return s.deletionTime() <= now }
 
@@ -158,7 +163,7 @@ func (s *State) deletionTime() Time {
 	if s.settings.DeleteWhenUnused == nil || s.waiters.count > 0 || s.counts[leased] > 0 {
 		return Never
 	}
-	return max(s.lastUsed.Add(*s.settings.DeleteWhenUnused), s.keptUntil)
+	return max(s.lastUsed.Add(*s.settings.DeleteWhenUnused), s.keptUntil, s.awaitedUntil)
 }
 
 func (s *State) add(m Stored) *entry {

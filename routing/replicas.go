@@ -55,8 +55,8 @@ func (r *Router) startReplication() error {
 // isReplicated reports whether a mailbox, which may be nil, is replicated.
 func isReplicated(m handle.Mailbox) bool { return m != nil && m.Settings().Replicated }
 
-// receiver returns the mailbox for what another agent's outbox sends. A local
-// mailbox that is being handed over comes first, which keeps the sender's order.
+// receiver returns the mailbox for what another agent's outbox sends. A local mailbox
+// that is being handed over comes first: it passes the batches on when their turn has come.
 func (r *Router) receiver(name string) cluster.Destination {
 	if m := r.mailboxes.Local.ByName(name); m != nil {
 		return m
@@ -67,8 +67,8 @@ func (r *Router) receiver(name string) cluster.Destination {
 	return nil
 }
 
-// afterSync passes puts on once the deletion of a local mailbox that has just been handed over is on
-// the disk. Otherwise a crash could bring that mailbox back, to store the same batch when it is sent again.
+// afterSync passes puts on once it is on the disk that their mailbox is replicated. Otherwise,
+// after a crash, this agent could refuse for good a batch that is stored and is sent again.
 type afterSync struct {
 	store *store.Store
 	to    cluster.Destination

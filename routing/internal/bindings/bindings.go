@@ -142,6 +142,25 @@ func (t *Table[M]) Apply(m M, e Edit, done func(error)) (changed bool, err error
 	return changed, nil
 }
 
+// RemoveIf removes those of a mailbox's bindings that are unwanted, which is asked with the table locked.
+func (t *Table[M]) RemoveIf(m M, unwanted func(topics.Filter) bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var b *store.Batch
+	for f := range t.filters[m] {
+		if !unwanted(f) {
+			continue
+		}
+		if b == nil {
+			b = t.store.NewBatch()
+		}
+		t.unbind(m, f, b)
+	}
+	if b != nil {
+		t.store.Commit(b, nil)
+	}
+}
+
 // Match appends the mailboxes that are bound to a topic, each once.
 func (t *Table[M]) Match(topic string, found []M) []M {
 	t.mu.RLock()

@@ -7,6 +7,7 @@ import (
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/internal/bindings"
+	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
 // Events tells the router what happens to local mailboxes. All three are
@@ -68,13 +69,17 @@ func (l *Local) handleOf(actor *actors.Mailbox) Mailbox {
 	if actor == nil {
 		return nil
 	}
-	l.mu.RLock()
-	m := l.handles[actor]
-	l.mu.RUnlock()
-	if m == nil {
-		m = &localMailbox{actor, l}
+	if m := l.known(actor); m != nil {
+		return m
 	}
-	return m
+	return &localMailbox{actor, l}
+}
+
+// known returns the handle of an actor, or nil once that is abandoned.
+func (l *Local) known(actor *actors.Mailbox) *localMailbox {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.handles[actor]
 }
 
 // ByName returns the local mailbox of this name, or nil. Requests use Finder.ByName instead.
@@ -113,6 +118,14 @@ func (l *Local) Stats(wanted func(name string) bool) (stats []actors.Stats) {
 		}
 	}
 	return stats
+}
+
+// BindingsOf is bindings.Table.Of for an actor.
+func (l *Local) BindingsOf(actor *actors.Mailbox) bindings.Set { return l.bindings.Of(l.known(actor)) }
+
+// UnbindIf is bindings.Table.RemoveIf for an actor.
+func (l *Local) UnbindIf(actor *actors.Mailbox, unwanted func(topics.Filter) bool) {
+	l.bindings.RemoveIf(l.known(actor), unwanted)
 }
 
 // BindingCounts is bindings.Table.Counts.

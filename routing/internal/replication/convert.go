@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -21,138 +20,63 @@ const (
 	longestPause = time.Second
 	// keepEvery is how often the local mailbox's leases count as use of the replicated mailbox.
 	keepEvery = 5 * time.Second
-	// convertWithin is how long Convert waits for the messages that can be handed over at once.
-	convertWithin = 10 * time.Second
 )
 
-// conversions is the local mailboxes whose names have become replicated.
-type conversions struct {
-	mu sync.Mutex
-	// noted has the names that may need one.
-	noted map[string]bool
-	// running has a channel for each, which is closed when all but its leased messages have arrived.
-	running map[*actors.Mailbox]chan struct{}
+// successor is the replicated mailbox, as the local one passes puts on to it.
+type successor struct {
+	*forward.Mailbox
+	// arrived is closed once it has the local one's keys and positions, and all messages but the leased ones.
+	arrived chan struct{}
 }
 
-func (cs *conversions) note(name string) {
-	cs.mu.Lock()
-	defer cs.mu.Unlock()
-	if cs.noted == nil {
-		cs.noted = map[string]bool{}
+// Put has an outbox send its batch again until the older ones have arrived. Before
+// that it would overtake them, and one that the local mailbox has would be stored twice.
+func (s successor) Put(put actors.Put, done func([]mailbox.ID, error)) {
+	if put.From != nil && !s.hasArrived() {
+		done(nil, mailbox.ErrUnavailable.With("%q is becoming a replicated mailbox", s.Name()))
+		return
 	}
-	cs.noted[name] = true
+	s.Mailbox.Put(put, done)
 }
 
-// Declared must be called for each new local mailbox. Its name may have become replicated at the same moment.
-func (n *Node) Declared(name string) {
-	if n.plan.Load() != nil {
-		n.conversions.note(name)
-	}
-}
-
-// startConversions looks at the names that have been noted.
-func (n *Node) startConversions() {
-	cs := &n.conversions
-	cs.mu.Lock()
-	noted := cs.noted
-	cs.noted = nil
-	cs.mu.Unlock()
-	for name := range noted {
-		if m := n.client.ByName(name); m != nil {
-			n.startConversion(m)
-			n.network.HandOver(name)
-		}
-	}
-}
-
-// startConversion returns nil if there is no local mailbox of that name.
-func (n *Node) startConversion(to *forward.Mailbox) <-chan struct{} {
-	from, cs := n.config.Registry.Lookup(to.Name()), &n.conversions
-	if from == nil {
-		return nil
-	}
-	cs.mu.Lock()
-	defer cs.mu.Unlock()
-	if cs.running == nil {
-		cs.running = map[*actors.Mailbox]chan struct{}{}
-	}
-	if cs.running[from] == nil {
-		arrived := make(chan struct{})
-		cs.running[from] = arrived
-		n.spawn(func() {
-			c := &conversion{Node: n, from: from, to: to, arrived: sync.OnceFunc(func() {
-				to.Converted()
-				close(arrived)
-			})}
-			c.run()
-			cs.mu.Lock()
-			delete(cs.running, from)
-			cs.mu.Unlock()
-			cs.note(from.Name()) // the replicated mailbox may have been replaced by another
-		})
-	}
-	return cs.running[from]
-}
-
-// Convert replaces a local mailbox with a replicated one that has these settings.
-func (n *Node) Convert(ctx context.Context, name string, settings mailbox.Settings) error {
-	if n.plan.Load() == nil {
-		return errNoHolders
-	}
-	to, _, err := n.client.Convert(ctx, name, settings)
-	if err != nil {
-		return err
-	}
-	arrived := n.startConversion(to)
-	if arrived == nil {
-		to.Converted()
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, convertWithin)
-	defer cancel()
+func (s successor) hasArrived() bool {
 	select {
-	case <-arrived:
-		to.Converted() // again, since a declare that was sent to a later leader has made puts wait there
-	case <-ctx.Done(): // it goes on
+	case <-s.arrived:
+		return true
+	default:
+		return false
 	}
-	return nil
 }
 
-// conversion hands one local mailbox over: its waiters, bindings and idempotency keys, then its messages, and last its name.
+// conversion hands one local mailbox over, which has been redirected: its bindings,
+// positions and idempotency keys, then its messages, and last its name.
 type conversion struct {
 	*Node
-	from    *actors.Mailbox
-	to      *forward.Mailbox
-	arrived func()
-	// keysMoved is the sequence number of the last put whose idempotency key has been handed over.
-	keysMoved uint64
-	routes    routes
-	keptAt    time.Time
+	from  *actors.Mailbox
+	to    successor
+	ended chan struct{}
+	// adopted is set once the replicated mailbox has the positions and keys.
+	adopted bool
+	routes  routes
+	keptAt  time.Time
 }
 
 func (c *conversion) run() {
-	defer c.arrived()
+	select {
+	case <-c.begun:
+	case <-c.ctx.Done():
+		return
+	}
 	c.config.Log.Info("handing a local mailbox over to the replicated one of its name", "mailbox", c.from.Name())
-	c.from.Redirect(c.to)
 	for pause := convertPause; !c.from.Gone() && !c.to.Gone(); {
-		c.keepInUse()
-		routed, unrouted := c.moveRoutes() // The messages do not wait for that.
-		moved, err := 0, c.moveKeys()
-		if err == nil {
-			moved, err = c.moveMessages()
-		}
-		if err == nil && moved == 0 && c.client.Transfer().Waiting(c.to.Name()) == 0 {
-			if c.arrived(); routed {
-				err = c.finish()
-			}
-		}
-		if err = cmp.Or(err, unrouted); err != nil && c.ctx.Err() == nil && !c.from.Gone() {
+		moved, err := c.step()
+		if err != nil && c.ctx.Err() == nil && !c.from.Gone() {
 			c.warnings.Warn("cannot hand a local mailbox over yet, and will keep trying", "mailbox", c.from.Name(), "error", err)
 		}
 		if moved == 0 && !c.sleep(pause) {
 			return
 		}
-		if pause = min(2*pause, longestPause); moved > 0 || c.from.Stats().Messages()+c.client.Transfer().Waiting(c.to.Name()) > 0 {
+		if pause = min(2*pause, longestPause); moved > 0 || c.from.Stats().Messages()+c.inTransit() > 0 {
 			pause = convertPause
 		}
 	}
@@ -164,6 +88,28 @@ func (c *conversion) run() {
 	c.from.Redirect(nil) // if it is still there, the name is its own again
 }
 
+// step does all that can be done now, and returns the number of messages that it has sent on their way.
+func (c *conversion) step() (moved int, err error) {
+	c.keepInUse()
+	routed, unrouted := c.moveRoutes() // The messages do not wait for that.
+	if err = c.movePositionsAndKeys(); err == nil {
+		moved, err = c.moveMessages()
+	}
+	if err != nil || moved > 0 || c.inTransit() > 0 {
+		return moved, cmp.Or(err, unrouted)
+	}
+	if !c.to.hasArrived() {
+		close(c.to.arrived)
+		c.to.Converted()
+	}
+	if !routed {
+		return 0, unrouted
+	}
+	return 0, c.from.AbandonIfEmpty(c.ctx)
+}
+
+func (c *conversion) inTransit() int { return c.client.Transfer().Waiting(c.to.Name()) }
+
 // keepInUse stops DeleteWhenUnused from deleting the replicated mailbox while a worker still has a message of the local one.
 func (c *conversion) keepInUse() {
 	if c.to.Settings().DeleteWhenUnused != nil && c.from.Stats().Leased > 0 && time.Since(c.keptAt) >= keepEvery {
@@ -172,17 +118,19 @@ func (c *conversion) keepInUse() {
 	}
 }
 
-func (c *conversion) sleep(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-c.ctx.Done():
-		return false
+// movePositionsAndKeys has the replicated mailbox recognise a batch or a put that the local one has stored, if it comes again.
+func (c *conversion) movePositionsAndKeys() error {
+	if c.adopted {
+		return nil
 	}
-}
-
-func (c *conversion) moveKeys() error {
-	puts, err := c.from.KeyedPuts(c.ctx, c.keysMoved)
+	positions, err := c.from.Positions(c.ctx)
+	if err == nil && len(positions) > 0 {
+		err = c.to.AdoptPositions(c.ctx, positions)
+	}
+	if err != nil {
+		return err
+	}
+	puts, err := c.from.KeyedPuts(c.ctx)
 	if err != nil {
 		return err
 	}
@@ -190,8 +138,8 @@ func (c *conversion) moveKeys() error {
 		if err := c.to.AdoptKeyedPuts(c.ctx, batch); err != nil {
 			return err
 		}
-		c.keysMoved = batch[len(batch)-1].First
 	}
+	c.adopted = true
 	return nil
 }
 
@@ -239,20 +187,4 @@ func (c *conversion) move(put actors.Put) error {
 		c.from.Moved(put.Replaces)
 	}
 	return err
-}
-
-// finish deletes the local mailbox if it is empty. First the replicated one learns
-// what other agents' outboxes have delivered here, or a batch that they send again would be stored twice.
-func (c *conversion) finish() error {
-	if c.from.Stats().Messages() > 0 {
-		return nil
-	}
-	positions, err := c.from.Positions(c.ctx)
-	if err == nil && len(positions) > 0 {
-		err = c.to.AdoptPositions(c.ctx, positions)
-	}
-	if err != nil {
-		return err
-	}
-	return c.from.AbandonIfEmpty(c.ctx, positions)
 }

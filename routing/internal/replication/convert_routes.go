@@ -22,29 +22,18 @@ type routes struct {
 
 // moveRoutes hands the bindings over, and reports whether all agents can do without the local mailbox.
 func (c *conversion) moveRoutes() (bool, error) {
-	local := c.config.Local.ByName(c.from.Name())
-	if local == nil {
-		return true, nil
-	}
-	bound, err := local.Bindings(c.ctx)
-	if err == nil {
-		err = c.copyBindings(bound)
-	}
-	if err != nil {
+	bound := c.config.Local.BindingsOf(c.from)
+	if err := c.copyBindings(bound); err != nil {
 		return false, err
 	}
 	known := c.leaveToGateway() && (len(bound) == 0 || c.allAreInformed())
+	var kept bindings.Set
 	if !known { // Only those go that have been unsubscribed meanwhile.
-		kept, _ := c.to.Bindings(c.ctx) // they come from memory
-		if c.to.Gone() {
-			return false, nil
-		}
-		maps.DeleteFunc(bound, func(f topics.Filter, _ bool) bool { return kept[f] })
+		kept, _ = c.to.Bindings(c.ctx) // they come from memory
 	}
-	if len(bound) > 0 {
-		_, err = local.Rebind(c.ctx, bindings.Edit{Remove: slices.Collect(maps.Keys(bound))}, nil)
-	}
-	return known && err == nil, err
+	// Once the replicated mailbox is gone, a subscribe finds the local one, and counts on the bindings that it sees there.
+	c.config.Local.UnbindIf(c.from, func(f topics.Filter) bool { return bound[f] && !kept[f] && !c.to.Gone() })
+	return known, nil
 }
 
 // copyBindings gives the replicated mailbox each binding once, so as not to undo an unsubscribe.

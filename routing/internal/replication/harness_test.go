@@ -88,6 +88,13 @@ func (n *testNet) startHolders(names ...string) (agents []*testAgent) {
 }
 
 func (n *testNet) start(name, dir string) *testAgent {
+	a := n.load(name, dir)
+	check(n.t, a.Start(agentNetwork{a}))
+	return a
+}
+
+// load returns an agent that has yet to be started.
+func (n *testNet) load(name, dir string) *testAgent {
 	log := slog.New(slog.DiscardHandler)
 	if testing.Verbose() {
 		log = slog.New(slog.NewTextHandler(os.Stderr, nil)).With("agent", name)
@@ -105,7 +112,6 @@ func (n *testNet) start(name, dir string) *testAgent {
 	n.mu.Lock()
 	n.agents[a.store.Identity()] = a
 	n.mu.Unlock()
-	check(n.t, a.Start(agentNetwork{a}))
 	n.t.Cleanup(a.kill)
 	return a
 }

@@ -48,6 +48,19 @@ func TestDeadLettersMoveBetweenShardsAndBack(t *testing.T) {
 	wantBodies(t, dead, bodies[3:]...)
 }
 
+func TestAMessageThatLeavesAShardIsNotDelayedByAnotherHostsWallClock(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	dead, jobs := a.declare("dead", mailbox.Settings{}), a.declare("jobs", mailbox.Settings{})
+	put(t, dead, "letter")
+	letters := must(dead.Claim(t.Context(), a.finder.NewHolder(), mailbox.ID{}, 1))
+	revived := letters[0].Revived()
+	revived.NotBefore = time.Now().Add(time.Hour) // the present, on a leader whose clock was ahead
+	must(actors.Await(t.Context(), func(done func([]mailbox.ID, error)) {
+		jobs.Put(actors.Put{Messages: []*mailbox.Message{revived}, Replaces: letters}, done)
+	}))
+	eventually(t, "it is ready", func() bool { return must(jobs.Stats(t.Context())).Ready == 1 })
+}
+
 func handOver(t *testing.T, from *testAgent, bodies ...string) {
 	for _, body := range bodies {
 		must(actors.Await(t.Context(), func(done func([]mailbox.ID, error)) {

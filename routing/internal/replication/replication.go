@@ -85,6 +85,8 @@ type Node struct {
 	stop    context.CancelFunc
 	running sync.WaitGroup
 	wake    chan struct{}
+	// begun is closed once there are a network and a plan.
+	begun chan struct{}
 	// announce has the status sent to the other agents without waiting for its time.
 	announce atomic.Bool
 	stopping atomic.Bool
@@ -108,7 +110,7 @@ type Node struct {
 
 // Load reads what this agent knew of replicated mailboxes. They can be found at once, and are served after Start.
 func Load(config Config) (*Node, error) {
-	n := &Node{config: config, network: alone{}, warnings: throttle.New(config.Log), wake: make(chan struct{}, 1)}
+	n := &Node{config: config, network: alone{}, warnings: throttle.New(config.Log), wake: make(chan struct{}, 1), begun: make(chan struct{})}
 	n.ctx, n.stop = context.WithCancel(context.Background())
 	n.local = &localRoute{n}
 	if err := n.loadRows(); err != nil {
@@ -124,6 +126,7 @@ func Load(config Config) (*Node, error) {
 	}
 	config.Registry.SetElsewhere(n.client.Transfer())
 	n.gateway.list(n, n.gateway.open.Load()) // before any other agent can read the catalog, and find the names gone
+	n.resumeConversions()
 	return n, nil
 }
 
@@ -174,6 +177,7 @@ func (n *Node) begin(p *plan) error {
 	if err := n.startHolder(); err != nil {
 		return err
 	}
+	close(n.begun)
 	n.spawn(n.run)
 	return nil
 }
@@ -217,6 +221,16 @@ func (n *Node) poke() {
 func (n *Node) changed() {
 	n.announce.Store(true)
 	n.poke()
+}
+
+// sleep reports whether it has slept for the whole time, which a stop cuts short.
+func (n *Node) sleep(d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-n.ctx.Done():
+		return false
+	}
 }
 
 // pollEvery is how often a wait for several things at once looks at them.

@@ -61,7 +61,7 @@ func Start(config Config) (*Client, error) {
 		return nil, err
 	}
 	// The sender is not that of this agent's outboxes, whose many streams would make a mailbox forget these.
-	c.transfer = transfer.Start(config.Registry, config.Store.Identity()+" transit", c.Target, config.Log)
+	c.transfer = transfer.Start(transfer.Config{Registry: config.Registry, Sender: config.Store.Identity() + " transit", Targets: c.Target, Log: config.Log})
 	return c, nil
 }
 

@@ -92,10 +92,8 @@ func (m *Mailbox) Release(holder mailbox.Holder, done func(error)) {
 	m.session.run(m.request(protocol.Release, &protocol.Arguments{Holder: holder, Uncounted: m.session.client.stopping.Load()}), done)
 }
 
-// KeepInUse puts DeleteWhenUnused off, for 30 s at least. It withdraws the holder that has no leases.
-func (m *Mailbox) KeepInUse() {
-	m.session.run(m.request(protocol.Release, &protocol.Arguments{Uncounted: true}), nil)
-}
+// KeepInUse is actors.Mailbox.KeepInUse.
+func (m *Mailbox) KeepInUse() { m.session.run(m.request(protocol.KeepInUse, nil), nil) }
 
 // Flush calls done once all earlier requests are served and durable.
 func (m *Mailbox) Flush(done func(error)) { m.session.run(m.request(protocol.Flush, nil), done) }

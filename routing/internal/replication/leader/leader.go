@@ -110,7 +110,7 @@ func (l *Leader) load() (err error) {
 	}
 	// A recovery can bring back a move that was never committed, below a position that its target has. So each begins new streams.
 	sender := fmt.Sprintf("shard %d.%d", shard, l.log.Epoch().Generation)
-	l.transfer = transfer.Start(l.registry, sender, l.config.Targets, l.config.Log)
+	l.transfer = transfer.Start(transfer.Config{Registry: l.registry, Sender: sender, Targets: l.config.Targets, Log: l.config.Log, Ready: true})
 	l.registry.SetElsewhere(l.transfer)
 	l.registry.Observe(l.catalog)
 	return l.catalog.loadBindings(reader)

@@ -24,22 +24,36 @@ func (s *session) declare(request *protocol.Request) {
 		s.done(request)(errIncomplete)
 		return
 	}
-	if args.Converting && s.leader.registry.Lookup(args.Name) == nil {
-		if err := s.leader.log.CheckRoom(1); err != nil { // The messages could neither move nor be taken.
+	if args.Converting {
+		s.convert(request)
+		return
+	}
+	_, created, err := s.leader.registry.Declare(args.Name, *args.Settings, nil)
+	s.announce(request, protocol.Results{Changed: created}, err)
+}
+
+// convert is declare for the name of a local mailbox. If it makes the mailbox, puts wait for converted.
+func (s *session) convert(request *protocol.Request) {
+	l, args := s.leader, request.Args
+	if l.registry.Lookup(args.Name) == nil {
+		if err := l.log.CheckRoom(1); err != nil { // The messages could neither move nor be taken.
 			s.done(request)(err)
 			return
 		}
 	}
-	if args.Converting { // before any agent can have heard of the mailbox
-		s.leader.gates.shut(args.Name, s.client.Identity())
-	}
-	m, created, err := s.leader.registry.Declare(args.Name, *args.Settings, nil)
-	if args.Converting && created {
-		m.Withdraw(0, nil) // so that DeleteWhenUnused waits for the local mailbox's consumers
-	} else if args.Converting && (err != nil || !request.Resent) { // The first try may have made it.
-		s.leader.gates.open(args.Name, s.client.Identity())
+	l.gates.shut(args.Name, s.client.Identity()) // before any agent can have heard of the mailbox
+	m, created, err := l.registry.Declare(args.Name, *args.Settings, nil)
+	if created {
+		m.KeepInUse() // for the local mailbox's consumers
+	} else if err != nil || !request.Resent { // The first try may have made it.
+		l.gates.open(args.Name, s.client.Identity())
 	}
 	s.announce(request, protocol.Results{Changed: created}, err)
+}
+
+func (s *session) keepInUse(m *actors.Mailbox, request *protocol.Request) {
+	m.KeepInUse()
+	s.done(request)(nil)
 }
 
 func (s *session) converted(m *actors.Mailbox, request *protocol.Request) {

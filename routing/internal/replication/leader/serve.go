@@ -28,6 +28,7 @@ var mailboxOperations = map[protocol.Op]func(*session, *actors.Mailbox, *protoco
 	protocol.Configure:      (*session).configure,
 	protocol.Abandon:        (*session).abandon,
 	protocol.Rebind:         (*session).rebind,
+	protocol.KeepInUse:      (*session).keepInUse,
 	protocol.Converted:      (*session).converted,
 	protocol.AdoptPositions: (*session).adoptPositions,
 	protocol.AdoptKeyedPuts: (*session).adoptKeyedPuts,

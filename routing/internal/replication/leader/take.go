@@ -52,7 +52,7 @@ func (s *session) keepMailboxes() {
 	calls := slices.Collect(maps.Values(s.calls))
 	s.mu.Unlock()
 	for _, c := range calls {
-		c.mailbox.Withdraw(0, nil) // No lease has that holder.
+		c.mailbox.KeepInUse()
 	}
 }
 

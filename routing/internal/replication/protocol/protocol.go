@@ -68,6 +68,8 @@ const (
 	AdoptKeyedPuts
 	// ListInformed asks which agents have applied the whole catalog as it is now.
 	ListInformed
+	// KeepInUse is actors.Mailbox.KeepInUse.
+	KeepInUse
 )
 
 // Request is a message to a shard's leader.

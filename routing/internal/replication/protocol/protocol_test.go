@@ -140,7 +140,7 @@ func TestGoldenBytes(t *testing.T) {
 	})
 	ops := []Op{
 		Attach, Heard, Declare, Put, Take, Consume, Settle, Release, Flush, Stats, Peek, Waiters, Purge, Claim, Configure, Abandon, Rebind,
-		Move, Proceed, Cancel, Refill, Close, Fetch, Converted, AdoptPositions, SwapPlan, AdoptKeyedPuts, ListInformed,
+		Move, Proceed, Cancel, Refill, Close, Fetch, Converted, AdoptPositions, SwapPlan, AdoptKeyedPuts, ListInformed, KeepInUse,
 	}
 	for i, op := range ops {
 		if int(op) != i+1 {

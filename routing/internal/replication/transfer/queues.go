@@ -40,16 +40,25 @@ type Target interface {
 // Targets returns the replicated mailbox of a name, or nil.
 type Targets func(name string) Target
 
+// Config is what Queues need.
+type Config struct {
+	Registry *actors.Registry
+	// Sender is for actors.Put.Sender.
+	Sender  string
+	Targets Targets
+	Log     *slog.Logger
+	// Ready says that no message here has a delay left, as in a shard: only dead letters and redriven messages leave one.
+	// A NotBefore that seems to lie ahead was then set by an earlier leader's wall clock.
+	Ready bool
+}
+
 // Queues is the transit mailboxes of one registry, and the goroutines that empty
 // them. It is an actors.Elsewhere, and is safe for concurrent use.
 type Queues struct {
-	registry *actors.Registry
-	sender   string
-	targets  Targets
-	log      *slog.Logger
-	ctx      context.Context
-	stop     context.CancelFunc
-	running  sync.WaitGroup
+	config  Config
+	ctx     context.Context
+	stop    context.CancelFunc
+	running sync.WaitGroup
 
 	mu     sync.Mutex
 	drains map[string]*drain // of the queues that are not known to be empty
@@ -70,11 +79,11 @@ type waiter struct {
 	done func()
 }
 
-// Start resumes the transfers that a registry holds. sender is for actors.Put.Sender.
-func Start(registry *actors.Registry, sender string, targets Targets, log *slog.Logger) *Queues {
-	q := &Queues{registry: registry, sender: sender, targets: targets, log: log, drains: map[string]*drain{}}
+// Start resumes the transfers that a registry holds.
+func Start(config Config) *Queues {
+	q := &Queues{config: config, drains: map[string]*drain{}}
 	q.ctx, q.stop = context.WithCancel(context.Background())
-	for _, m := range registry.All() {
+	for _, m := range config.Registry.All() {
 		if target, ok := strings.CutPrefix(m.Name(), queuePrefix); ok {
 			q.wake(m, target, nil)
 		}
@@ -91,11 +100,11 @@ func (q *Queues) Close() {
 }
 
 // Has reports whether a name is a replicated mailbox's.
-func (q *Queues) Has(name string) bool { return q.targets(name) != nil }
+func (q *Queues) Has(name string) bool { return q.config.Targets(name) != nil }
 
 // Waiting is the number of messages that are on their way to a mailbox.
 func (q *Queues) Waiting(name string) int {
-	if m := q.registry.Lookup(queuePrefix + name); m != nil {
+	if m := q.config.Registry.Lookup(queuePrefix + name); m != nil {
 		return m.Stats().Messages()
 	}
 	return 0
@@ -103,10 +112,6 @@ func (q *Queues) Waiting(name string) int {
 
 // Put stores messages for a replicated mailbox, and calls done once they are safe on their way.
 func (q *Queues) Put(name string, put actors.Put, done func([]mailbox.ID, error)) {
-	if err := q.check(name, put); err != nil {
-		refuse(put, err, done)
-		return
-	}
 	q.put(name, put, nil, done)
 }
 
@@ -119,23 +124,21 @@ func (q *Queues) HandOver(name string, put actors.Put, done func([]mailbox.ID, e
 // Deliver is Put, but gives the messages a moment to arrive before it calls done.
 func (q *Queues) Deliver(name string, put actors.Put, done func(error)) {
 	arrived := sync.OnceFunc(func() { done(nil) })
-	stored := func(_ []mailbox.ID, err error) {
+	q.put(name, put, arrived, func(_ []mailbox.ID, err error) {
 		if err != nil {
 			done(err)
 		} else {
 			time.AfterFunc(arriveWithin, arrived)
 		}
-	}
-	if err := q.check(name, put); err != nil {
-		refuse(put, err, stored)
-		return
-	}
-	q.put(name, put, arrived, stored)
+	})
 }
 
 // check reports why the target's settings refuse a put.
 func (q *Queues) check(name string, put actors.Put) error {
-	target := q.targets(name)
+	if put.Moved {
+		return nil
+	}
+	target := q.config.Targets(name)
 	if target == nil {
 		return errNoTarget(name)
 	}
@@ -150,17 +153,17 @@ func (q *Queues) check(name string, put actors.Put) error {
 
 func errNoTarget(name string) error { return mailbox.ErrNoMailbox.With("%q is not declared", name) }
 
-func refuse(put actors.Put, err error, done func([]mailbox.ID, error)) {
-	if put.Submitted != nil {
-		put.Submitted()
-	}
-	done(nil, err)
-}
-
 func (q *Queues) put(name string, put actors.Put, arrived func(), done func([]mailbox.ID, error)) {
-	queue, _, err := q.registry.Declare(queuePrefix+name, mailbox.Settings{Transit: true}, nil)
+	var queue *actors.Mailbox
+	err := q.check(name, put)
+	if err == nil {
+		queue, _, err = q.config.Registry.Declare(queuePrefix+name, mailbox.Settings{Transit: true}, nil)
+	}
 	if err != nil {
-		refuse(put, err, done)
+		if put.Submitted != nil {
+			put.Submitted()
+		}
+		done(nil, err)
 		return
 	}
 	queue.Put(put, func(ids []mailbox.ID, err error) {
@@ -201,7 +204,7 @@ func (q *Queues) empty(s *drain) {
 			continue
 		}
 		if pause < lastRetry && 2*pause >= lastRetry {
-			q.log.Warn("messages cannot reach a replicated mailbox, and wait", "mailbox", s.target, "error", err)
+			q.config.Log.Warn("messages cannot reach a replicated mailbox, and wait", "mailbox", s.target, "error", err)
 		}
 		select {
 		case <-time.After(pause):
@@ -227,7 +230,7 @@ func (q *Queues) retire(s *drain) bool {
 
 // send puts messages to the target, and removes from the queue those that are stored.
 func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
-	target := q.targets(s.target)
+	target := q.config.Targets(s.target)
 	if target == nil {
 		return errNoTarget(s.target)
 	}
@@ -236,7 +239,7 @@ func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 	for after := uint64(0); len(outcomes) < len(messages) && streamOf(messages[len(outcomes)].ID) == stream; {
 		d, outcome := messages[len(outcomes)], make(chan error, 1)
 		from := &actors.Position{Stream: stream, After: after, Last: d.ID.Seq()}
-		put := actors.Put{Messages: []*mailbox.Message{d.Message}, Moved: true, From: from, Sender: q.sender, Deliveries: countOf(d)}
+		put := actors.Put{Messages: []*mailbox.Message{q.messageOf(d)}, Moved: true, From: from, Sender: q.config.Sender, Deliveries: countOf(d)}
 		target.Put(put, func(_ []mailbox.ID, err error) { outcome <- err })
 		after, outcomes = from.Last, append(outcomes, outcome)
 	}
@@ -247,6 +250,17 @@ func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 		}
 	}
 	return refusal
+}
+
+// messageOf returns a message as it is sent: see Config.Ready.
+func (q *Queues) messageOf(d mailbox.Delivery) *mailbox.Message {
+	now := time.Now().UTC()
+	if !q.config.Ready || !d.NotBefore.After(now) {
+		return d.Message
+	}
+	m := *d.Message
+	m.NotBefore = now
+	return &m
 }
 
 // countOf returns the Put.Deliveries for one message. Only a conversion's have any.

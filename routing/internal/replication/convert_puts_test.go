@@ -1,0 +1,90 @@
+package replication
+
+import (
+	"errors"
+	"testing"
+
+	"github.com/lyra-mq/lyra/actors"
+	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing/internal/bindings"
+	"github.com/lyra-mq/lyra/routing/internal/handle"
+	"github.com/lyra-mq/lyra/routing/internal/topics"
+)
+
+// ship puts a message as another agent's outbox does. Its body is its idempotency key too.
+func ship(t *testing.T, m handle.Mailbox, position uint64, body string) error {
+	batch := actors.Put{Messages: message(body), IdempotencyKey: body, Sender: "other", From: &actors.Position{Stream: "outbox", Last: position}}
+	_, err := actors.Await(t.Context(), func(done func([]mailbox.ID, error)) { m.Put(batch, done) })
+	return err
+}
+
+// leasedFrom returns a local mailbox with a leased message, which keeps its conversion from finishing.
+func leasedFrom(t *testing.T, a *testAgent) handle.Mailbox {
+	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	put(t, local, "leased")
+	takeOne(t, local)
+	return local
+}
+
+func TestAnUnfinishedConversionStoresABatchOnceWhicheverWayItComesAgain(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	local := leasedFrom(t, a)
+	check(t, ship(t, local, 1, "old"))
+	check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
+	eventually(t, "the old message has arrived", a.startConversion(a.client.ByName("jobs")).to.hasArrived)
+	m := a.mailbox("jobs")
+	check(t, ship(t, m, 2, "handed over by its sender"))
+	for position, way := range map[uint64]handle.Mailbox{1: m, 2: local} {
+		if err := ship(t, way, position, "again"); !errors.Is(err, actors.ErrStoredBefore) {
+			t.Errorf("batch %d: %v", position, err)
+		}
+	}
+	check(t, ship(t, local, 3, "handed over by its sender")) // a repeat of a put that only the replicated mailbox has seen
+	check(t, ship(t, local, 4, "new"))
+	wantBodies(t, m, "old", "handed over by its sender", "new")
+}
+
+func TestAnOutboxsBatchWaitsForTheLocalMailboxsMessages(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	local := leasedFrom(t, a)
+	put(t, local, "first", "second")
+	m, _, err := a.Declare(t.Context(), "jobs", mailbox.Settings{MaxMessages: new(int64(1))}, nil)
+	check(t, err)
+	eventually(t, "the mailbox is full", func() bool { return len(contents(t, m)) == 1 })
+	if err := ship(t, local, 1, "third"); !errors.Is(err, mailbox.ErrUnavailable) {
+		t.Fatalf("got %v, want it to be sent again", err)
+	}
+	check(t, m.Configure(t.Context(), func(s *mailbox.Settings) error { s.MaxMessages = nil; return nil }, nil))
+	eventually(t, "the batch is stored", func() bool { return ship(t, local, 1, "third") == nil })
+	wantBodies(t, m, "first", "second", "third")
+}
+
+func TestARestartedAgentStoresNoBatchThatItHasPassedOn(t *testing.T) {
+	n := newQuickNet(t)
+	a := n.startHolders("a")[0]
+	local := leasedFrom(t, a)
+	check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
+	eventually(t, "the batch is passed on", func() bool { return ship(t, local, 1, "new") == nil })
+	a.stop()
+	a = n.load("a", a.dir)
+	if err := ship(t, a.finder.Local.ByName("jobs"), 1, "new"); !errors.Is(err, mailbox.ErrUnavailable) {
+		t.Errorf("got %v, want it to be sent again", err)
+	}
+}
+
+func TestALocalMailboxWorksAsSoonAsItsSuccessorIsAbandoned(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	local := leasedFrom(t, a)
+	check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
+	check(t, a.mailbox("jobs").Abandon(t.Context(), actors.KeepReferrers, nil))
+	must(local.Rebind(t.Context(), bindings.Edit{Add: []topics.Filter{{Text: "news"}}}, nil))
+	put(t, local, "after")
+	eventually(t, "the message can be taken", func() bool {
+		taken, _ := local.Take(t.Context(), actors.Take{})
+		return len(taken) == 1 && string(taken[0].Body) == "after"
+	})
+	if found := a.finder.Subscribers("news", nil); len(found) != 1 {
+		t.Errorf("%d subscribers", len(found))
+	}
+}
