@@ -34,11 +34,12 @@ func TestAnUnfinishedConversionStoresABatchOnceWhicheverWayItComesAgain(t *testi
 	check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
 	eventually(t, "the old message has arrived", a.startConversion(a.client.ByName("jobs")).to.hasArrived)
 	m := a.mailbox("jobs")
+	if err := ship(t, m, 1, "again"); !errors.Is(err, actors.ErrStoredBefore) {
+		t.Errorf("the local mailbox's batch, at the replicated one: %v", err)
+	}
 	check(t, ship(t, m, 2, "handed over by its sender"))
-	for position, way := range map[uint64]handle.Mailbox{1: m, 2: local} {
-		if err := ship(t, way, position, "again"); !errors.Is(err, actors.ErrStoredBefore) {
-			t.Errorf("batch %d: %v", position, err)
-		}
+	if err := ship(t, local, 2, "again"); !errors.Is(err, actors.ErrStoredBefore) {
+		t.Errorf("the replicated mailbox's batch, at the local one: %v", err)
 	}
 	check(t, ship(t, local, 3, "handed over by its sender")) // a repeat of a put that only the replicated mailbox has seen
 	check(t, ship(t, local, 4, "new"))
