@@ -42,6 +42,9 @@ type Settlement struct {
 	// Reason says why a Nack gives the message back. If that makes a dead letter,
 	// it becomes the ErrorHeader. It is UTF-8 of at most MaxReasonBytes.
 	Reason string
+	// SpareClaimed leaves a message alone that has been claimed for a move, unless Token
+	// names that claim. Its copy may be on its way, and would outlast an ack or a removal.
+	SpareClaimed bool
 }
 
 // MaxReasonBytes bounds Settlement.Reason.
@@ -58,6 +61,11 @@ func (s *State) check(how Settlement, e *entry) error {
 		return s.errAbsent(how.ID)
 	case e.status == moving && how.Verb >= Remove: // Its copy may outlast it.
 		return ErrUnavailable.With("%s is moving to the dead-letter mailbox; try again", how.ID)
+	case how.SpareClaimed && how.Token == 0 && s.leases.bySeq[e.seq()].claimed:
+		if how.Verb >= Remove {
+			return ErrUnavailable.With("%s is being redriven; try again", how.ID)
+		}
+		return ErrStale.With("the lease of %s has ended, and it is being redriven", how.ID)
 	case how.Delivery != 0 && (how.Delivery != int(e.deliveries) || e.status != leased):
 		return ErrStale.With("delivery %d of %s is not the current one", how.Delivery, how.ID)
 	case how.Verb == RemoveUnleased && e.status != leased:

@@ -74,3 +74,19 @@ func TestASubscribeThatFoundTheLocalMailboxHoldsAfterItsConversion(t *testing.T)
 		t.Errorf("the mailbox is bound to %q, %v", literal, err)
 	}
 }
+
+func TestAClientCannotSettleAMessageThatARedriveHasClaimed(t *testing.T) {
+	c := startClient(t, store.Options{}, Config{Name: "a"})
+	check(t, c.SetReplicas(t.Context(), []string{"a"}, []string{"replicated"}))
+	for _, name := range []string{"local", "replicated"} {
+		c.make(name)
+		c.putAll(name, &mailbox.Message{Body: []byte("letter")})
+		claimed, err := c.router.mailboxes.ByName(name).Claim(t.Context(), c.router.mailboxes.NewHolder(), mailbox.ID{}, 1)
+		check(t, err)
+		for verb, want := range map[mailbox.Verb]error{mailbox.Ack: mailbox.ErrStale, mailbox.Nack: mailbox.ErrStale, mailbox.Remove: mailbox.ErrUnavailable} {
+			if err := c.Settle(t.Context(), mailbox.Settlement{ID: claimed[0].ID, Verb: verb}); !errors.Is(err, want) {
+				t.Errorf("%s, verb %d: got %v, want %v", name, verb, err, want)
+			}
+		}
+	}
+}

@@ -98,6 +98,7 @@ func (s *Session) settle(how mailbox.Settlement, done func(error)) {
 // In some protocols a removal is the only way to ack. For a user who may not
 // manage the mailbox it becomes an ack, which touches no unleased message.
 func (s *Session) settleIn(m handle.Mailbox, how mailbox.Settlement, done func(error)) {
+	how.SpareClaimed = true
 	if how.Verb != mailbox.Remove && how.Verb != mailbox.RemoveUnleased || s.user.Has(access.Take, m.Name()) {
 		m.Settle(how, done)
 		return

@@ -173,9 +173,9 @@ func (m *mover) move(ctx context.Context, task *moveTask) (routing.Redriven, err
 	return session.RedriveSome(ctx, m.source, routing.Redrive{Max: int(min(count, task.ToMove-task.Moved)), To: to, Restamp: true})
 }
 
-// isPassing reports whether an error may go away by itself: a stop, or a change of leader.
+// isPassing reports whether an error may go away by itself: a stop, or a change of leader, after which a worker may have a claimed message.
 func isPassing(err error) bool {
-	return err != nil && mailbox.CodeOf(err) == mailbox.ErrUnavailable || errors.Is(err, mailbox.ErrLimit)
+	return err != nil && mailbox.CodeOf(err) == mailbox.ErrUnavailable || errors.Is(err, mailbox.ErrLimit) || errors.Is(err, mailbox.ErrInUse)
 }
 
 // record notes the outcome of a step, and ends the task if it is over.

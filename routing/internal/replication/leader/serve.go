@@ -113,6 +113,7 @@ func (s *session) settle(m *actors.Mailbox, request *protocol.Request) {
 	args := request.Settle
 	how := mailbox.Settlement{
 		ID: s.leader.storage.ID(m.Number(), args.Seq), Verb: args.Verb, For: args.For, Delivery: args.Delivery, Token: args.Token, Reason: args.Reason,
+		SpareClaimed: true, // An agent names its own claims by their tokens.
 	}
 	if request.Number == 0 {
 		m.Settle(how, nil)
