@@ -165,14 +165,22 @@ func (c *core) flush() {
 	c.closeReader()
 	c.shareCache()
 	c.publish() // before any answer: whoever has one may ask for Stats next
-	if r := c.mailbox.registry; r.stopping.Load() || c.successor != nil {
-		c.state.Keep(c.now.Time, keepAfterRestart)
-	} else if c.state.Unused(c.now.Time) {
-		r.abandonIf(c.mailbox, c.mailbox.inbox.isEmpty)
-	}
+	c.abandonIfUnused()
 	c.handOver()
 	c.answer()
 	c.setTimer()
+}
+
+// abandonIfUnused carries out DeleteWhenUnused. It spares a local mailbox whose name has become
+// replicated, also before its Redirect: its clients have gone there, and its messages have yet to.
+func (c *core) abandonIfUnused() {
+	switch m, r := c.mailbox, c.mailbox.registry; {
+	case !c.state.Unused(c.now.Time) && c.successor == nil:
+	case r.stopping.Load() || c.successor != nil || !r.replicated && r.elsewhereWith(m.name) != nil:
+		c.state.Keep(c.now.Time, keepAfterRestart)
+	default:
+		r.abandonIf(m, m.inbox.isEmpty)
+	}
 }
 
 func (c *core) submit() {

@@ -44,7 +44,8 @@ func (m *Mailbox) send(req request) {
 	in := &m.inbox
 	in.mu.Lock()
 	refusal, to := in.refusal, in.successor
-	if put, isPut := req.(*putRequest); isPut && to != nil && !to.Gone() {
+	passesOn := to != nil && !to.Gone()
+	if put, isPut := req.(*putRequest); isPut && passesOn {
 		in.mu.Unlock()
 		to.Put(put.Put, put.done)
 		return
@@ -54,7 +55,7 @@ func (m *Mailbox) send(req request) {
 		return
 	}
 	in.mu.Unlock()
-	if w, isWaiter := req.(*waiter); isWaiter && to != nil {
+	if w, isWaiter := req.(*waiter); isWaiter && passesOn {
 		w.passTo(to)
 	} else {
 		req.fail(refusal)

@@ -99,9 +99,12 @@ func (m *Mailbox) AdoptKeyedPuts(puts []mailbox.KeyedPut, done func(error)) {
 
 // passTo sends a consumer to a successor, and has a take look for it.
 func (w *waiter) passTo(to Successor) {
-	if w.consumer != nil {
+	switch {
+	case to.Gone():
+		w.fail(mailbox.ErrUnavailable.With("a replicated mailbox of this name has just been abandoned; try again"))
+	case w.consumer != nil:
 		w.consumer.moveTo(to)
-	} else {
+	default:
 		w.fail(ErrRedirected)
 	}
 }

@@ -143,3 +143,17 @@ func TestKeysAndPositionsAreHandedOverOnlyOnceSynced(t *testing.T) {
 		t.Errorf("after the sync, got the keys %v and the positions %v", keys, positions)
 	}
 }
+
+// everyName is an Elsewhere that has every name.
+type everyName struct{ Elsewhere }
+
+func (everyName) Has(string) bool { return true }
+
+func TestAMailboxThatAwaitsItsConversionIsNotUnused(t *testing.T) {
+	a := start(t, store.Options{})
+	m := a.declare("jobs", mailbox.Settings{DeleteWhenUnused: new(time.Duration(0))})
+	a.SetElsewhere(everyName{})
+	k := m.Consume(Consume{Deliver: Parcel.Done, Ended: func(error) {}})
+	must(t, AwaitErr(t.Context(), k.Close))
+	a.put(m, "backlog")
+}

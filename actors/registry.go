@@ -26,6 +26,9 @@ const (
 	// How long a mailbox with DeleteWhenUnused waits for its first consumer.
 	keepAfterRestart = 30 * time.Second
 	keepAfterDeclare = time.Second
+	// keepAfterChange stands in for keepAfterDeclare in a replicated mailbox, and follows new
+	// settings too. Each such change can be answered a second late, and only then does the consumer start.
+	keepAfterChange = 5 * time.Second
 )
 
 // Observer learns of changes to the set of mailboxes, in their order. It is
@@ -253,11 +256,18 @@ func (r *Registry) Declare(name string, settings mailbox.Settings, done func(err
 	r.store.Commit(b, done)
 
 	m = r.newMailbox(d)
-	r.add(newCore(m, keepAfterDeclare))
+	r.add(newCore(m, r.keepForDeclarer()))
 	if r.observer != nil {
 		r.observer.Declared(m)
 	}
 	return m, true, nil
+}
+
+func (r *Registry) keepForDeclarer() time.Duration {
+	if r.replicated {
+		return keepAfterChange
+	}
+	return keepAfterDeclare
 }
 
 func (r *Registry) check(name string, settings, old mailbox.Settings) error {

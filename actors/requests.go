@@ -205,7 +205,7 @@ func (c *core) batchOf(views []mailbox.View, whole bool) deliveryBatch {
 
 type keepRequest struct{ unanswered }
 
-func (keepRequest) serve(c *core) { c.state.Keep(c.now.Time, keepAfterDeclare) }
+func (keepRequest) serve(c *core) { c.state.Keep(c.now.Time, c.mailbox.registry.keepForDeclarer()) }
 
 type configureRequest struct {
 	unanswered
@@ -214,6 +214,9 @@ type configureRequest struct {
 
 func (r configureRequest) serve(c *core) {
 	c.state.Configure(c.now.Time, r.settings)
+	if c.mailbox.registry.replicated {
+		c.state.Keep(c.now.Time, keepAfterChange)
+	}
 	c.advanceState()
 	if r.settings.Dedup && !c.dedup {
 		c.startDedup()

@@ -99,3 +99,19 @@ func TestASupersededLeaseCountsAgainstThePrefetchFor30Seconds(t *testing.T) {
 		}
 	})
 }
+
+func TestAReplicatedMailboxWaitsForTheConsumerThatHasSetDeleteWhenUnused(t *testing.T) {
+	inBubble(t, func(t *testing.T, lead func() *agent) {
+		a := lead()
+		m := a.declare("jobs", mailbox.Settings{})
+		a.put(m, "backlog")
+		time.Sleep(time.Minute)
+		must(t, a.Configure(m, func(s *mailbox.Settings) error { s.DeleteWhenUnused = new(time.Duration(0)); return nil }, nil))
+		time.Sleep(4 * time.Second)
+		early := m.Gone()
+		time.Sleep(2 * time.Second)
+		if early || !m.Gone() {
+			t.Errorf("gone after 4 s: %t, and after 6 s: %t", early, m.Gone())
+		}
+	})
+}

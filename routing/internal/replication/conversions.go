@@ -10,20 +10,16 @@ import (
 	"github.com/lyra-mq/lyra/routing/internal/replication/forward"
 )
 
-const (
-	// shipmentsWithin is how long Convert lets other agents' outboxes deliver to the local mailbox.
-	shipmentsWithin = 500 * time.Millisecond
-	// convertWithin is how long Convert waits for the messages that can be handed over at once.
-	convertWithin = 10 * time.Second
-)
+// convertWithin is how long Convert waits for the messages that can be handed over at once.
+const convertWithin = 10 * time.Second
 
 // conversions is the local mailboxes whose names have become replicated.
 type conversions struct {
 	mu sync.Mutex
 	// noted has the names that may need one.
 	noted map[string]bool
-	// postponed counts, for each name, the calls of Convert that will start its conversion themselves.
-	postponed map[string]int
+	// commanded counts the calls of Convert that are running, by name.
+	commanded map[string]int
 	running   map[*actors.Mailbox]*conversion
 }
 
@@ -36,28 +32,16 @@ func (cs *conversions) note(name string) {
 	cs.noted[name] = true
 }
 
-// postpone keeps a name's conversion from starting, until resume is called.
-func (cs *conversions) postpone(name string) (resume func()) {
+// count adds to the calls of Convert for a name.
+func (cs *conversions) count(name string, calls int) {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
-	if cs.postponed == nil {
-		cs.postponed = map[string]int{}
+	if cs.commanded == nil {
+		cs.commanded = map[string]int{}
 	}
-	cs.postponed[name]++
-	return func() {
-		cs.mu.Lock()
-		if cs.postponed[name]--; cs.postponed[name] == 0 {
-			delete(cs.postponed, name)
-		}
-		cs.mu.Unlock()
-		cs.note(name)
+	if cs.commanded[name] += calls; cs.commanded[name] == 0 {
+		delete(cs.commanded, name)
 	}
-}
-
-func (cs *conversions) isPostponed(name string) bool {
-	cs.mu.Lock()
-	defer cs.mu.Unlock()
-	return cs.postponed[name] > 0
 }
 
 // Declared must be called for each new local mailbox. Its name may have become replicated at the same moment.
@@ -83,14 +67,10 @@ func (n *Node) startConversions() {
 	cs.noted = nil
 	cs.mu.Unlock()
 	for name := range noted {
-		m := n.client.ByName(name)
-		if m == nil {
-			continue
-		}
-		if !cs.isPostponed(name) {
+		if m := n.client.ByName(name); m != nil {
 			n.startConversion(m)
+			n.network.HandOver(name)
 		}
-		n.network.HandOver(name)
 	}
 }
 
@@ -110,9 +90,11 @@ func (n *Node) startConversion(to *forward.Mailbox) *conversion {
 		cs.running = map[*actors.Mailbox]*conversion{}
 	}
 	c = &conversion{Node: n, from: from, to: successor{to, make(chan struct{})}, ended: make(chan struct{})}
-	cs.running[from] = c
+	cs.running[from], c.commanded = c, cs.commanded[to.Name()] > 0
 	cs.mu.Unlock()
-	from.Redirect(c.to)
+	if !c.commanded {
+		from.Redirect(c.to)
+	}
 	n.spawn(func() {
 		c.run()
 		cs.mu.Lock()
@@ -129,39 +111,39 @@ func (n *Node) Convert(ctx context.Context, name string, settings mailbox.Settin
 	if n.plan.Load() == nil {
 		return errNoHolders
 	}
-	resume := n.conversions.postpone(name)
+	n.conversions.count(name, 1)
+	defer n.conversions.count(name, -1)
 	to, _, err := n.client.Convert(ctx, name, settings)
-	if err == nil {
-		n.awaitShipments(name)
-	}
-	if resume(); err != nil {
+	if err != nil {
 		return err
 	}
-	if c := n.startConversion(to); c != nil {
-		ctx, cancel := context.WithTimeout(ctx, convertWithin)
-		defer cancel()
-		select {
-		case <-c.to.arrived:
-		case <-c.ended:
-		case <-ctx.Done(): // It goes on.
-			return nil
-		}
+	ctx, cancel := context.WithTimeout(ctx, convertWithin)
+	defer cancel()
+	if n.awaitArrival(ctx, to) {
+		to.Converted() // The conversion does so too, but a declare that was sent to a later leader has made puts wait there.
 	}
-	to.Converted() // The conversion does so too, but a declare that was sent to a later leader has made puts wait there.
 	return nil
 }
 
-// awaitShipments returns once nothing more comes to a local mailbox. What was in the other
-// agents' outboxes then stays in front of their new puts, which wait at the leader meanwhile.
-func (n *Node) awaitShipments(name string) {
-	from := n.config.Registry.Lookup(name)
-	if from == nil || len(n.network.Agents()) == 0 {
-		return
-	}
-	for began := time.Now(); time.Since(began) < shipmentsWithin; {
-		puts := from.Stats().Totals.Puts
-		if !n.sleep(convertPause) || from.Stats().Totals.Puts == puts {
-			return
+// awaitArrival reports whether all that can be handed over at once has arrived before ctx ended. The conversion goes on either way.
+func (n *Node) awaitArrival(ctx context.Context, to *forward.Mailbox) bool {
+	for !to.Gone() && n.ctx.Err() == nil {
+		c := n.startConversion(to)
+		if c == nil {
+			return true
+		}
+		arrived := c.to.arrived
+		if c.to.Mailbox != to { // That one was abandoned, and its conversion is about to end.
+			arrived = nil
+		}
+		select {
+		case <-arrived:
+			return true
+		case <-c.ended:
+		case <-n.ctx.Done():
+		case <-ctx.Done():
+			return false
 		}
 	}
+	return false
 }

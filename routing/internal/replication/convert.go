@@ -18,6 +18,8 @@ const (
 	convertPause = 50 * time.Millisecond
 	// longestPause is what that grows to while only another agent is waited for.
 	longestPause = time.Second
+	// shipmentsWithin bounds awaitShipments.
+	shipmentsWithin = 500 * time.Millisecond
 	// keepEvery is how often the local mailbox's leases count as use of the replicated mailbox.
 	keepEvery = 5 * time.Second
 )
@@ -48,13 +50,15 @@ func (s successor) hasArrived() bool {
 	}
 }
 
-// conversion hands one local mailbox over, which has been redirected: its bindings,
-// positions and idempotency keys, then its messages, and last its name.
+// conversion hands one local mailbox over: its bindings, positions
+// and idempotency keys, then its messages, and last its name.
 type conversion struct {
 	*Node
 	from  *actors.Mailbox
 	to    successor
 	ended chan struct{}
+	// commanded is set if Convert was called here, so that new puts wait at the leader. Otherwise the mailbox is redirected before run.
+	commanded bool
 	// adopted is set once the replicated mailbox has the positions and keys.
 	adopted bool
 	routes  routes
@@ -68,6 +72,11 @@ func (c *conversion) run() {
 		return
 	}
 	c.config.Log.Info("handing a local mailbox over to the replicated one of its name", "mailbox", c.from.Name())
+	if c.commanded {
+		_ = c.copyBindings(c.config.Local.BindingsOf(c.from)) // They are asked for there already. If it fails, step tries again.
+		c.awaitShipments()
+		c.from.Redirect(c.to)
+	}
 	for pause := convertPause; !c.from.Gone() && !c.to.Gone(); {
 		moved, err := c.step()
 		if err != nil && c.ctx.Err() == nil && !c.from.Gone() {
@@ -86,6 +95,17 @@ func (c *conversion) run() {
 		c.config.Catalog.SetMailbox(c.from.Name(), true)
 	}
 	c.from.Redirect(nil) // if it is still there, the name is its own again
+}
+
+// awaitShipments returns once nothing more comes to the local mailbox. What
+// was in the other agents' outboxes then stays in front of their new puts.
+func (c *conversion) awaitShipments() {
+	for began := time.Now(); len(c.network.Agents()) > 0 && time.Since(began) < shipmentsWithin; {
+		puts := c.from.Stats().Totals.Puts
+		if !c.sleep(convertPause) || c.from.Stats().Totals.Puts == puts {
+			return
+		}
+	}
 }
 
 // step does all that can be done now, and returns the number of messages that it has sent on their way.

@@ -2,6 +2,7 @@ package replication
 
 import (
 	"errors"
+	"fmt"
 	"testing"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -87,5 +88,22 @@ func TestALocalMailboxWorksAsSoonAsItsSuccessorIsAbandoned(t *testing.T) {
 	})
 	if found := a.finder.Subscribers("news", nil); len(found) != 1 {
 		t.Errorf("%d subscribers", len(found))
+	}
+}
+
+func TestAConversionAfterAnAbandonedOneHandsItsKeysOverFirst(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	local := leasedFrom(t, a)
+	for round := range uint64(5) {
+		check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
+		check(t, a.mailbox("jobs").Abandon(t.Context(), actors.KeepReferrers, nil))
+		body := fmt.Sprint("job ", round)
+		check(t, ship(t, local, 2*round+1, body))
+		check(t, a.Convert(t.Context(), "jobs", mailbox.Settings{}))
+		check(t, ship(t, a.mailbox("jobs"), 2*round+2, body))
+		eventually(t, "only the leased message is left", func() bool {
+			return must(local.Stats(t.Context())).Messages() == 1 && a.client.Transfer().Waiting("jobs") == 0
+		})
+		wantBodies(t, a.mailbox("jobs"), body)
 	}
 }

@@ -171,7 +171,7 @@ func TestALeaseInTheLocalMailboxKeepsTheReplicatedOneInUse(t *testing.T) {
 	if err != nil || m.Gone() {
 		t.Skip("the machine is so slow that the mailbox has gone before the conversion began")
 	}
-	time.Sleep(2 * time.Second) // past the wait that follows a declare
+	time.Sleep(6 * time.Second) // past the wait that follows a declare
 	wantBodies(t, m, "next")
 }
 
