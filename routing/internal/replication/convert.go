@@ -61,8 +61,10 @@ type conversion struct {
 	commanded bool
 	// adopted is set once the replicated mailbox has the positions and keys.
 	adopted bool
-	routes  routes
-	keptAt  time.Time
+	// movedHaveArrived reports whether the messages that have left the local mailbox are in the replicated one.
+	movedHaveArrived func() bool
+	routes           routes
+	keptAt           time.Time
 }
 
 func (c *conversion) run() {
@@ -77,6 +79,7 @@ func (c *conversion) run() {
 		c.awaitShipments()
 		c.from.Redirect(c.to)
 	}
+	c.movedHaveArrived = c.client.Transfer().Mark(c.to.Name()) // An earlier run may have left some.
 	for pause := convertPause; !c.from.Gone() && !c.to.Gone(); {
 		moved, err := c.step()
 		if err != nil && c.ctx.Err() == nil && !c.from.Gone() {
@@ -85,7 +88,7 @@ func (c *conversion) run() {
 		if moved == 0 && !c.sleep(pause) {
 			return
 		}
-		if pause = min(2*pause, longestPause); moved > 0 || c.from.Stats().Messages()+c.inTransit() > 0 {
+		if pause = min(2*pause, longestPause); moved > 0 || c.from.Stats().Messages() > 0 || !c.movedHaveArrived() {
 			pause = convertPause
 		}
 	}
@@ -115,7 +118,7 @@ func (c *conversion) step() (moved int, err error) {
 	if err = c.movePositionsAndKeys(); err == nil {
 		moved, err = c.moveMessages()
 	}
-	if err != nil || moved > 0 || c.inTransit() > 0 {
+	if err != nil || moved > 0 || !c.movedHaveArrived() {
 		return moved, cmp.Or(err, unrouted)
 	}
 	if !c.to.hasArrived() {
@@ -127,8 +130,6 @@ func (c *conversion) step() (moved int, err error) {
 	}
 	return 0, c.from.AbandonIfEmpty(c.ctx)
 }
-
-func (c *conversion) inTransit() int { return c.client.Transfer().Waiting(c.to.Name()) }
 
 // keepInUse stops DeleteWhenUnused from deleting the replicated mailbox while a worker still has a message of the local one.
 func (c *conversion) keepInUse() {
@@ -205,6 +206,7 @@ func (c *conversion) move(put actors.Put) error {
 	_, err := actors.Await(context.Background(), func(done func([]mailbox.ID, error)) { c.client.Transfer().HandOver(c.to.Name(), put, done) })
 	if err == nil {
 		c.from.Moved(put.Replaces)
+		c.movedHaveArrived = c.client.Transfer().Mark(c.to.Name())
 	}
 	return err
 }

@@ -4,11 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
 	"github.com/lyra-mq/lyra/routing/internal/bindings"
 	"github.com/lyra-mq/lyra/routing/internal/handle"
+	"github.com/lyra-mq/lyra/routing/internal/replication/leader"
 	"github.com/lyra-mq/lyra/routing/internal/topics"
 )
 
@@ -106,4 +108,35 @@ func TestAConversionAfterAnAbandonedOneHandsItsKeysOverFirst(t *testing.T) {
 		})
 		wantBodies(t, a.mailbox("jobs"), body)
 	}
+}
+
+func TestASecondCommandToConvertLeavesNewPutsWaiting(t *testing.T) {
+	a, began := newQuickNet(t).startHolders("a")[0], time.Now()
+	for range 2 {
+		_, _, err := a.client.Convert(t.Context(), "jobs", mailbox.Settings{})
+		check(t, err)
+	}
+	m, stored := a.client.ByName("jobs"), make(chan error, 1)
+	m.Put(actors.Put{Messages: message("new")}, func(_ []mailbox.ID, err error) { stored <- err })
+	handOver(t, a, "old")
+	eventually(t, "the old message has arrived", a.client.Transfer().Mark("jobs"))
+	if time.Since(began) >= leader.GateLimit {
+		t.Skip("the machine is so slow that the put has stopped waiting")
+	}
+	m.Converted()
+	check(t, <-stored)
+	wantBodies(t, m, "old", "new")
+}
+
+func TestAConversionDoesNotWaitForMessagesThatFollowItsOwn(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	m := a.declare("jobs", mailbox.Settings{MaxMessages: new(int64(1))})
+	handOver(t, a, "fills the mailbox", "last of the conversion")
+	arrived := a.client.Transfer().Mark("jobs")
+	if handOver(t, a, "a dead letter"); arrived() {
+		t.Fatal("a message has arrived in a full mailbox")
+	}
+	check(t, settle(t, m, takeOne(t, m), mailbox.Ack))
+	eventually(t, "the conversion's messages have arrived", arrived)
+	wantBodies(t, m, "last of the conversion")
 }

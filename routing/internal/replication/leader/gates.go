@@ -23,15 +23,18 @@ type gate struct {
 	waiting   []func()
 }
 
-func (gs *gates) shut(name, converter string) {
+// shut reports whether the gate was open.
+func (gs *gates) shut(name, converter string) bool {
 	gs.mu.Lock()
 	defer gs.mu.Unlock()
 	if gs.byName == nil {
 		gs.byName = map[string]*gate{}
 	}
-	if gs.byName[name] == nil {
-		gs.byName[name] = &gate{converter: converter, timer: time.AfterFunc(GateLimit, func() { gs.open(name, converter) })}
+	if gs.byName[name] != nil {
+		return false
 	}
+	gs.byName[name] = &gate{converter: converter, timer: time.AfterFunc(GateLimit, func() { gs.open(name, converter) })}
+	return true
 }
 
 func (gs *gates) isShut(name string) bool {

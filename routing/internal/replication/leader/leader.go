@@ -47,6 +47,8 @@ type Leader struct {
 	catalog *catalog
 	gates   gates
 	moves   moves
+	// converting makes the agent that shuts a gate the one that declares its mailbox.
+	converting sync.Mutex
 	// These are set once the mailboxes are loaded.
 	registry *actors.Registry
 	transfer *transfer.Queues

@@ -41,13 +41,15 @@ func (s *session) convert(request *protocol.Request) {
 			return
 		}
 	}
-	l.gates.shut(args.Name, s.client.Identity()) // before any agent can have heard of the mailbox
+	l.converting.Lock()
+	wasOpen := l.gates.shut(args.Name, s.client.Identity()) // before any agent can have heard of the mailbox
 	m, created, err := l.registry.Declare(args.Name, *args.Settings, nil)
 	if created {
 		m.KeepInUse() // for the local mailbox's consumers
-	} else if err != nil || !request.Resent { // The first try may have made it.
+	} else if wasOpen && (err != nil || !request.Resent) { // The first try may have made it.
 		l.gates.open(args.Name, s.client.Identity())
 	}
+	l.converting.Unlock()
 	s.announce(request, protocol.Results{Changed: created}, err)
 }
 

@@ -103,11 +103,22 @@ func (q *Queues) Close() {
 func (q *Queues) Has(name string) bool { return q.config.Targets(name) != nil }
 
 // Waiting is the number of messages that are on their way to a mailbox.
-func (q *Queues) Waiting(name string) int {
-	if m := q.config.Registry.Lookup(queuePrefix + name); m != nil {
-		return m.Stats().Messages()
+func (q *Queues) Waiting(name string) int { return q.counts(name).Messages() }
+
+// Mark returns a function which reports whether the messages that are now on their way to a mailbox have arrived. Later ones do not count.
+func (q *Queues) Mark(name string) (arrived func() bool) {
+	mark := q.counts(name).Totals.Puts
+	return func() bool {
+		now := q.counts(name)
+		return now.Messages() == 0 || now.Totals.Puts >= mark+uint64(now.Messages()) // They leave in order.
 	}
-	return 0
+}
+
+func (q *Queues) counts(name string) mailbox.Counts {
+	if m := q.config.Registry.Lookup(queuePrefix + name); m != nil {
+		return m.Stats().Counts
+	}
+	return mailbox.Counts{}
 }
 
 // Put stores messages for a replicated mailbox, and calls done once they are safe on their way.
