@@ -3,9 +3,9 @@ package sqs
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -173,9 +173,10 @@ func (m *mover) move(ctx context.Context, task *moveTask) (routing.Redriven, err
 	return session.RedriveSome(ctx, m.source, routing.Redrive{Max: int(min(count, task.ToMove-task.Moved)), To: to, Restamp: true})
 }
 
-// isPassing reports whether an error may go away by itself: a stop, or a change of leader, after which a worker may have a claimed message.
+// isPassing reports whether an error may go away by itself: a stop, a change of
+// leader, or a claimed message that someone else has taken or removed meanwhile.
 func isPassing(err error) bool {
-	return err != nil && mailbox.CodeOf(err) == mailbox.ErrUnavailable || errors.Is(err, mailbox.ErrLimit) || errors.Is(err, mailbox.ErrInUse)
+	return err != nil && slices.Contains([]mailbox.Code{mailbox.ErrUnavailable, mailbox.ErrLimit, mailbox.ErrInUse, mailbox.ErrNoMessage}, mailbox.CodeOf(err))
 }
 
 // record notes the outcome of a step, and ends the task if it is over.

@@ -112,7 +112,9 @@ func (l *Leader) load() (err error) {
 	}
 	// A recovery can bring back a move that was never committed, below a position that its target has. So each begins new streams.
 	sender := fmt.Sprintf("shard %d.%d", shard, l.log.Epoch().Generation)
-	l.transfer = transfer.Start(transfer.Config{Registry: l.registry, Sender: sender, Targets: l.config.Targets, Log: l.config.Log, Ready: true})
+	l.transfer = transfer.Start(transfer.Config{
+		Registry: l.registry, Sender: sender, Targets: l.config.Targets, Log: l.config.Log, Ended: l.log.Done(), Ready: true,
+	})
 	l.registry.SetElsewhere(l.transfer)
 	l.registry.Observe(l.catalog)
 	return l.catalog.loadBindings(reader)
@@ -276,13 +278,24 @@ func (l *Leader) attach(client Client, request *protocol.Request) {
 	}
 	l.mu.Unlock()
 	if !accepted {
-		s.end()
+		s.cancel()
+		Refuse(client, request)
 		return
 	}
 	if old != nil {
 		old.end()
 	}
 	l.catalog.subscribe(s)
+}
+
+// keepMailboxes puts every DeleteWhenUnused off, as a change of leader does. An agent
+// whose session has ended may have takes for any mailbox, which were lost on the link.
+func (l *Leader) keepMailboxes() {
+	for _, m := range l.registry.All() {
+		if m.Settings().DeleteWhenUnused != nil {
+			m.KeepInUse()
+		}
+	}
 }
 
 // Disconnect ends a client's session, because its link has broken.

@@ -42,12 +42,12 @@ func (ms *moves) end(id mailbox.ID) {
 	}
 }
 
-// after calls then once a message is not being moved.
+// after calls then once a message is not being moved. It looks again after each move, since another may have begun.
 func (ms *moves) after(id mailbox.ID, then func()) {
 	ms.mu.Lock()
 	waiting, running := ms.running[id]
 	if running {
-		ms.running[id] = append(waiting, then)
+		ms.running[id] = append(waiting, func() { ms.after(id, then) })
 	}
 	ms.mu.Unlock()
 	if !running {

@@ -3,7 +3,6 @@ package leader
 import (
 	"context"
 	"maps"
-	"slices"
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
@@ -12,7 +11,6 @@ import (
 
 // call is a request that reads messages, and so runs on a goroutine of its own.
 type call struct {
-	mailbox *actors.Mailbox
 	ctx     context.Context
 	cancel  context.CancelFunc
 	proceed chan struct{}
@@ -20,8 +18,8 @@ type call struct {
 
 // read runs a request that returns messages. Before many bytes are read, the
 // asking agent is given the time to find room for them, as a local take's caller is.
-func (s *session) read(m *actors.Mailbox, request *protocol.Request, read func(context.Context, actors.Room) ([]mailbox.Delivery, error)) {
-	c := &call{mailbox: m, proceed: make(chan struct{}, 1)}
+func (s *session) read(request *protocol.Request, read func(context.Context, actors.Room) ([]mailbox.Delivery, error)) {
+	c := &call{proceed: make(chan struct{}, 1)}
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
 	s.mu.Lock()
 	s.calls[request.Number] = c
@@ -43,17 +41,6 @@ func (s *session) read(m *actors.Mailbox, request *protocol.Request, read func(c
 			s.idle.Broadcast()
 		}
 	}()
-}
-
-// keepMailboxes has each mailbox that a take waits for stay until the agent can send the take
-// again. It must come before the takes end, or one with DeleteWhenUnused may go at once.
-func (s *session) keepMailboxes() {
-	s.mu.Lock()
-	calls := slices.Collect(maps.Values(s.calls))
-	s.mu.Unlock()
-	for _, c := range calls {
-		c.mailbox.KeepInUse()
-	}
 }
 
 func (s *session) cancelCalls() {
@@ -102,7 +89,7 @@ func (s *session) holder(m *actors.Mailbox, theirs mailbox.Holder) mailbox.Holde
 // meanwhile nothing would end those leases, so it gives them back and tries again.
 func (s *session) lease(m *actors.Mailbox, request *protocol.Request, lease func(context.Context, actors.Room, mailbox.Holder) ([]mailbox.Delivery, error)) {
 	holder := s.holder(m, request.Args.Holder)
-	s.read(m, request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
+	s.read(request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
 		for {
 			deliveries, err := lease(ctx, room, holder)
 			if len(deliveries) == 0 || ctx.Err() != nil {
@@ -129,7 +116,7 @@ func (s *session) take(m *actors.Mailbox, request *protocol.Request) {
 
 func (s *session) peek(m *actors.Mailbox, request *protocol.Request) {
 	after := s.leader.storage.ID(m.Number(), request.Args.Seq)
-	s.read(m, request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
+	s.read(request, func(ctx context.Context, room actors.Room) ([]mailbox.Delivery, error) {
 		return m.Peek(ctx, after, request.Args.Max, room)
 	})
 }

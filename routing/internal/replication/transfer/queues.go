@@ -47,6 +47,8 @@ type Config struct {
 	Sender  string
 	Targets Targets
 	Log     *slog.Logger
+	// Ended, unless nil, is closed when the registry's disk may be erased under it, after which a read can skip messages.
+	Ended <-chan struct{}
 	// Ready says that no message here has a delay left, as in a shard: only dead letters and redriven messages leave one.
 	// A NotBefore that seems to lie ahead was then set by an earlier leader's wall clock.
 	Ready bool
@@ -204,6 +206,11 @@ func (q *Queues) wake(queue *actors.Mailbox, target string, waiting []waiter) {
 func (q *Queues) empty(s *drain) {
 	for pause := firstRetry; q.ctx.Err() == nil; {
 		messages, err := s.queue.Peek(q.ctx, mailbox.ID{}, roundMessages, nil)
+		select {
+		case <-q.config.Ended:
+			return
+		default:
+		}
 		if err == nil && len(messages) == 0 && q.retire(s) {
 			return
 		}
