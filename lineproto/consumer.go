@@ -164,16 +164,20 @@ func (h *held) add(deliveries []mailbox.Delivery) {
 		switch {
 		case !taken:
 			h.oldest[label] = l
-		case l.id.Seq() < first.id.Seq():
+		case byAge(l, first) < 0:
 			h.oldest[label], h.others[label] = l, slices.Insert(h.others[label], 0, first)
 		default:
-			at, _ := slices.BinarySearchFunc(h.others[label], l, bySeq)
+			at, _ := slices.BinarySearchFunc(h.others[label], l, byAge)
 			h.others[label] = slices.Insert(h.others[label], at, l)
 		}
 	}
 }
 
-func bySeq(a, b lease) int { return cmp.Compare(a.id.Seq(), b.id.Seq()) }
+// byAge puts the older message first. After a conversion a consumer can hold
+// messages of two mailboxes, and the local one has the lower number.
+func byAge(a, b lease) int {
+	return cmp.Or(cmp.Compare(a.id.Number(), b.id.Number()), cmp.Compare(a.id.Seq(), b.id.Seq()))
+}
 
 // remove appends to found the oldest lease with this label, or all for "--all".
 func (h *held) remove(label string, found []lease) []lease {
@@ -184,7 +188,7 @@ func (h *held) remove(label string, found []lease) []lease {
 			found = append(append(found, l), h.others[label]...)
 		}
 		h.oldest, h.others = nil, nil
-		slices.SortFunc(found, bySeq)
+		slices.SortFunc(found, byAge)
 		return found
 	}
 	l, ok := h.oldest[label]

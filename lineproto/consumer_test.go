@@ -257,3 +257,23 @@ func TestBoundsOnConsumers(t *testing.T) {
 	second.want("d error limit-reached-HEX")
 	second.wantQuiet()
 }
+
+func TestAnAckMeansTheOlderMessageAcrossAConversion(t *testing.T) {
+	a := agent{}.start(t)
+	check(t, a.session().SetReplicas(t.Context(), []string{"a"}, nil))
+	c, producer := a.dial(), a.dial()
+	c.do("c", "consume", "q e --manual-ack")
+	for _, body := range []string{"acked", "older"} {
+		producer.do("x", "publish", "e "+body)
+		c.want("c ok x event=e " + body)
+		if body == "acked" { // so that the next has a higher sequence number than the replicated mailbox's first
+			c.do("a", "ack", "c x")
+		}
+	}
+	check(t, a.session().Configure(t.Context(), "q", func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
+	producer.do("x", "publish", "e newer")
+	c.want("c ok x event=e newer")
+	c.do("a", "ack", "c x")
+	c.send("r reject c x")
+	c.want("c ok x event=e,retry=1 newer")
+}
