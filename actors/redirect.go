@@ -100,14 +100,16 @@ func (m *Mailbox) AdoptKeyedPuts(puts []mailbox.KeyedPut, done func(error)) {
 // passTo sends a consumer to a successor, and has a take look for it.
 func (w *waiter) passTo(to Successor) {
 	switch {
-	case to.Gone():
-		w.fail(mailbox.ErrUnavailable.With("a replicated mailbox of this name has just been abandoned; try again"))
 	case w.consumer != nil:
 		w.consumer.moveTo(to)
+	case to.Gone():
+		w.fail(errSuccessorGone)
 	default:
 		w.fail(ErrRedirected)
 	}
 }
+
+var errSuccessorGone = mailbox.ErrUnavailable.With("a replicated mailbox of this name has just been abandoned; try again")
 
 // moveTo starts the consumer again on a successor. One that is being closed stays, for its Close to end.
 func (k *localConsumer) moveTo(to Successor) {
@@ -116,10 +118,20 @@ func (k *localConsumer) moveTo(to Successor) {
 		k.mu.Unlock()
 		return
 	}
-	next, err := to.Consume(k.consume)
-	k.next = next
+	consume := k.consume
+	consume.Ended = func(err error) {
+		if err != nil { // Nobody closes a consumer that has failed, and its leases here have no deadline.
+			k.mailbox.Withdraw(k.waiter.Holder, nil)
+		}
+		k.consume.Ended(err)
+	}
+	var err error = errSuccessorGone
+	if !to.Gone() {
+		k.next, err = to.Consume(consume)
+	}
 	k.mu.Unlock()
 	if err != nil {
+		k.mailbox.Withdraw(k.waiter.Holder, nil)
 		k.waiter.fail(err)
 	}
 }

@@ -14,8 +14,17 @@ import (
 // recorder is a Successor that notes the puts which are passed on to it.
 type recorder struct {
 	Successor
-	puts []Put
-	gone atomic.Bool
+	puts     []Put
+	consumes chan Consume
+	gone     atomic.Bool
+}
+
+func (r *recorder) Consume(consume Consume) (*Consumer, error) {
+	if r.consumes == nil {
+		return nil, mailbox.ErrUnavailable
+	}
+	r.consumes <- consume
+	return new(Consumer), nil
 }
 
 func (r *recorder) Put(put Put, done func([]mailbox.ID, error)) {
@@ -82,6 +91,30 @@ func TestAMailboxWhoseSuccessorIsGoneStaysAndStoresItsPuts(t *testing.T) {
 	a.put(m, "kept")
 	m.Redirect(nil)
 	a.take(m, "kept", 1)
+}
+
+func TestAConsumerThatFailsOnTheSuccessorGivesBackItsLocalLeases(t *testing.T) {
+	for _, how := range []string{"gone", "refused", "ended later"} {
+		t.Run(how, func(t *testing.T) {
+			a := start(t, store.Options{})
+			m, to := a.declare("jobs", mailbox.Settings{}), new(recorder)
+			a.put(m, "held")
+			delivered, ended := make(chan Parcel, 1), make(chan error, 1)
+			m.Consume(Consume{Deliver: func(p Parcel) { delivered <- p }, Ended: func(err error) { ended <- err }})
+			(<-delivered).Done()
+			if to.gone.Store(how == "gone"); how == "ended later" {
+				to.consumes = make(chan Consume, 1)
+			}
+			if m.Redirect(to); to.consumes != nil {
+				(<-to.consumes).Ended(mailbox.ErrUnavailable)
+			}
+			if err := <-ended; !errors.Is(err, mailbox.ErrUnavailable) {
+				t.Errorf("the consumer ended with %v", err)
+			}
+			m.Redirect(nil)
+			a.take(m, "held", 1)
+		})
+	}
 }
 
 func TestNoLocalMailboxCallsItselfReplicated(t *testing.T) {
