@@ -89,6 +89,20 @@ func TestAConversionKeepsCountsOfDeliveriesAndDelays(t *testing.T) {
 	}
 }
 
+func TestAReadyMessageOnItsWayCannotBeDelayedByAWallClockThatGoesBack(t *testing.T) {
+	a := newQuickNet(t).startHolders("a")[0]
+	local, _, err := a.finder.Declare(t.Context(), "jobs", mailbox.Settings{}, nil)
+	check(t, err)
+	put(t, local, "waits")
+	_, _, err = a.Declare(t.Context(), "jobs", mailbox.Settings{MaxMessages: new(int64(0))}, nil)
+	check(t, err)
+	eventually(t, "it is on its way", func() bool { return a.client.Transfer().Waiting("jobs") == 1 })
+	waiting := must(a.registry.Lookup(":replicated/jobs").Peek(t.Context(), mailbox.ID{}, 1, nil))
+	if notBefore := waiting[0].NotBefore; notBefore.IsZero() || notBefore.Year() > 1970 {
+		t.Errorf("it is ready only from %v", notBefore)
+	}
+}
+
 func TestAConversionMovesAReadyMessageThatIsPastALoweredLimit(t *testing.T) {
 	a := newQuickNet(t).startHolders("a")[0]
 	a.declare("dead", mailbox.Settings{})

@@ -11,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -50,7 +51,7 @@ type Config struct {
 	// Ended, unless nil, is closed when the registry's disk may be erased under it, after which a read can skip messages.
 	Ended <-chan struct{}
 	// Ready says that no message here has a delay left, as in a shard: only dead letters and redriven messages leave one.
-	// A NotBefore that seems to lie ahead was then set by an earlier leader's wall clock.
+	// A NotBefore that seems to lie ahead was then set by another host's wall clock.
 	Ready bool
 }
 
@@ -179,6 +180,7 @@ func (q *Queues) put(name string, put actors.Put, arrived func(), done func([]ma
 		done(nil, err)
 		return
 	}
+	put.Messages = q.markReady(put.Messages)
 	queue.Put(put, func(ids []mailbox.ID, err error) {
 		if err == nil && arrived != nil {
 			q.wake(queue, name, []waiter{{ids[len(ids)-1].Seq(), arrived}})
@@ -187,6 +189,19 @@ func (q *Queues) put(name string, put actors.Put, arrived func(), done func([]ma
 		}
 		done(ids, err)
 	})
+}
+
+// markReady returns the messages with a NotBefore of long ago for each whose delay is
+// over. It then stays over, whatever the wall clock says by the time that they are sent.
+func (q *Queues) markReady(messages []*mailbox.Message) []*mailbox.Message {
+	marked, now := slices.Clone(messages), time.Now()
+	for i, m := range messages {
+		if !m.NotBefore.IsZero() && (q.config.Ready || !m.NotBefore.After(now)) {
+			ready := *m
+			ready.NotBefore, marked[i] = time.Unix(0, 0).UTC(), &ready
+		}
+	}
+	return marked
 }
 
 func (q *Queues) wake(queue *actors.Mailbox, target string, waiting []waiter) {
@@ -257,7 +272,7 @@ func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 	for after := uint64(0); len(outcomes) < len(messages) && streamOf(messages[len(outcomes)].ID) == stream; {
 		d, outcome := messages[len(outcomes)], make(chan error, 1)
 		from := &actors.Position{Stream: stream, After: after, Last: d.ID.Seq()}
-		put := actors.Put{Messages: []*mailbox.Message{q.messageOf(d)}, Moved: true, From: from, Sender: q.config.Sender, Deliveries: countOf(d)}
+		put := actors.Put{Messages: []*mailbox.Message{d.Message}, Moved: true, From: from, Sender: q.config.Sender, Deliveries: countOf(d)}
 		target.Put(put, func(_ []mailbox.ID, err error) { outcome <- err })
 		after, outcomes = from.Last, append(outcomes, outcome)
 	}
@@ -268,17 +283,6 @@ func (q *Queues) send(s *drain, messages []mailbox.Delivery) error {
 		}
 	}
 	return refusal
-}
-
-// messageOf returns a message as it is sent: see Config.Ready.
-func (q *Queues) messageOf(d mailbox.Delivery) *mailbox.Message {
-	now := time.Now().UTC()
-	if !q.config.Ready || !d.NotBefore.After(now) {
-		return d.Message
-	}
-	m := *d.Message
-	m.NotBefore = now
-	return &m
 }
 
 // countOf returns the Put.Deliveries for one message. Only a conversion's have any.
