@@ -178,6 +178,8 @@ func (c *core) abandonIfUnused() {
 	case !c.state.Unused(c.now.Time) && c.successor == nil:
 	case r.stopping.Load() || c.successor != nil || !r.replicated && r.elsewhereWith(m.name) != nil:
 		c.state.Keep(c.now.Time, keepAfterRestart)
+	case c.now.Time < mailbox.Time(r.awaitedUntil.Load()):
+		c.state.KeepForAbsent(c.now.Time, keepAfterRestart)
 	default:
 		r.abandonIf(m, m.inbox.isEmpty)
 	}

@@ -64,6 +64,8 @@ type Registry struct {
 
 	running  sync.WaitGroup
 	stopping atomic.Bool
+	// awaitedUntil is the mailbox.Time before which DeleteWhenUnused deletes nothing.
+	awaitedUntil atomic.Int64
 
 	// Callers read large messages themselves, and must be done before the store closes.
 	readers    sync.RWMutex

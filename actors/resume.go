@@ -87,6 +87,10 @@ func (c *core) withdraw(holder mailbox.Holder) {
 	c.remember(&c.inherited.withdrawn, lost)
 }
 
+// KeepForAbsent is for an agent that has been cut off, and whose takes may have been for any
+// mailbox. DeleteWhenUnused deletes nothing until that agent has had the time to send them again.
+func (r *Registry) KeepForAbsent() { r.awaitedUntil.Store(int64(r.now().Add(keepAfterRestart))) }
+
 // KeepInUse is for a client that is expected soon. A mailbox with DeleteWhenUnused
 // counts as used now, and waits for that client as after a change of leader.
 func (m *Mailbox) KeepInUse() { m.send(&query{run: (*core).keepInUse}) }

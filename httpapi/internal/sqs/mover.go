@@ -16,8 +16,8 @@ import (
 	"github.com/lyra-mq/lyra/routing"
 )
 
-// This file carries out move tasks, as a series of redrives. Each move of a message
-// is atomic, so a crash, or two agents on one task, can upset only its count and its rate.
+// This file carries out move tasks, as a series of redrives. A crash, or two agents
+// on one task, can upset its count and its rate, but does no more to a message than to any redriven one.
 
 const (
 	// fullSpeedStep is how many messages move between two records of progress.
@@ -176,7 +176,8 @@ func (m *mover) move(ctx context.Context, task *moveTask) (routing.Redriven, err
 // isPassing reports whether an error may go away by itself: a stop, a change of
 // leader, or a claimed message that someone else has taken or removed meanwhile.
 func isPassing(err error) bool {
-	return err != nil && slices.Contains([]mailbox.Code{mailbox.ErrUnavailable, mailbox.ErrLimit, mailbox.ErrInUse, mailbox.ErrNoMessage}, mailbox.CodeOf(err))
+	passing := []mailbox.Code{mailbox.ErrUnavailable, mailbox.ErrLimit, mailbox.ErrInUse, mailbox.ErrNoMessage, mailbox.ErrStale}
+	return err != nil && slices.Contains(passing, mailbox.CodeOf(err))
 }
 
 // record notes the outcome of a step, and ends the task if it is over.

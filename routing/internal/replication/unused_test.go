@@ -29,8 +29,8 @@ func TestAnUnusedMailboxWaitsForATakeWhoseLinkHasBroken(t *testing.T) {
 func TestAnUnusedMailboxWaitsForAnAgentWhoseTakeMayHaveBeenLost(t *testing.T) {
 	f := startForwarder(t, "jobs")
 	direct := f.holder.mailbox("jobs")
-	check(t, direct.Configure(t.Context(), func(s *mailbox.Settings) error { s.DeleteWhenUnused = new(time.Duration(0)); return nil }, nil))
 	f.breakLink()
+	check(t, direct.Configure(t.Context(), func(s *mailbox.Settings) error { s.DeleteWhenUnused = new(time.Duration(0)); return nil }, nil))
 	must(direct.Take(t.Context(), actors.Take{})) // which ends the wait that follows a change
 	put(t, direct, "job")
 	f.connect()

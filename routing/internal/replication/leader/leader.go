@@ -288,16 +288,6 @@ func (l *Leader) attach(client Client, request *protocol.Request) {
 	l.catalog.subscribe(s)
 }
 
-// keepMailboxes puts every DeleteWhenUnused off, as a change of leader does. An agent
-// whose session has ended may have takes for any mailbox, which were lost on the link.
-func (l *Leader) keepMailboxes() {
-	for _, m := range l.registry.All() {
-		if m.Settings().DeleteWhenUnused != nil {
-			m.KeepInUse()
-		}
-	}
-}
-
 // Disconnect ends a client's session, because its link has broken.
 func (l *Leader) Disconnect(client Client) {
 	disconnect := func() {

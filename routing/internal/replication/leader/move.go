@@ -42,16 +42,11 @@ func (ms *moves) end(id mailbox.ID) {
 	}
 }
 
-// after calls then once a message is not being moved. It looks again after each move, since another may have begun.
+// after calls then once a message is not being moved, and lets no move of it begin during the call.
 func (ms *moves) after(id mailbox.ID, then func()) {
-	ms.mu.Lock()
-	waiting, running := ms.running[id]
-	if running {
-		ms.running[id] = append(waiting, func() { ms.after(id, then) })
-	}
-	ms.mu.Unlock()
-	if !running {
+	if ms.begin(id, func() { ms.after(id, then) }) {
 		then()
+		ms.end(id)
 	}
 }
 

@@ -19,3 +19,16 @@ func TestAReturnWaitsForAMoveThatWasQueuedBeforeIt(t *testing.T) {
 		t.Error("the claim has not ended after it")
 	}
 }
+
+func TestNoMoveBeginsDuringAReturn(t *testing.T) {
+	var ms moves
+	id, retried := mailbox.NewID(1, 2, 3), false
+	ms.after(id, func() {
+		if ms.begin(id, func() { retried = true }) {
+			t.Error("a move has begun")
+		}
+	})
+	if !retried {
+		t.Error("the move was not tried again")
+	}
+}

@@ -126,9 +126,7 @@ func (s *session) giveBack(reply *protocol.Reply) {
 
 // end counts no delivery of what the session held: its agent has stopped or lost its link, which is no fault of the messages.
 func (s *session) end() {
-	if s.ctx.Err() == nil && !s.leader.isEnding() {
-		s.leader.keepMailboxes() // before its takes end, or a mailbox may go at once
-	}
+	s.leader.registry.KeepForAbsent() // before its takes end, or a mailbox may go at once
 	s.cancel()
 	s.mu.Lock()
 	if s.ended {
