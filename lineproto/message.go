@@ -64,6 +64,7 @@ func (k *consumer) writeFromDisk(b []byte, d mailbox.Delivery) ([]byte, error) {
 	if errors.Is(err, mailbox.ErrNoMessage) {
 		return b, nil
 	} else if err != nil {
+		k.connection.cancel() // The socket is sound, so nothing else would end the connection and its leases.
 		return nil, err
 	}
 	// Only the line's end is left by then. Any sooner, an ack of all would delete what is still to be read.
