@@ -113,9 +113,8 @@ func (k *localConsumer) close(uncounted bool, done func(error)) {
 	k.closed = true
 	next := k.next
 	k.mu.Unlock()
-	if next != nil { // only its leases are left here
-		k.mailbox.Release(k.waiter.Holder, nil)
-		next.Close(done)
+	if next != nil {
+		next.Close(done) // which calls successorClosed
 		return
 	}
 	k.mailbox.send(&releaseRequest{holder: k.waiter.Holder, uncounted: uncounted, consumer: &k.waiter, reply: reply{done}})

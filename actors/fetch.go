@@ -119,7 +119,7 @@ func (m *Mailbox) read(reader *store.Reader, d *mailbox.Delivery) bool {
 func (m *Mailbox) readFailed(id mailbox.ID, err error) {
 	if errors.Is(err, mailbox.ErrNoMessage) {
 		// It was removed meanwhile, or by a move whose result was lost in a restart of the actor.
-		m.Settle(mailbox.Settlement{ID: id, Verb: mailbox.Remove}, nil)
+		m.Moved([]mailbox.Delivery{{ID: id}})
 	} else {
 		m.registry.store.Fail(err)
 	}

@@ -53,7 +53,7 @@ func (c *core) removesMoving(how mailbox.Settlement) bool {
 	return ok && view.Phase != mailbox.Leased
 }
 
-// Moved drops the messages of a redirected mailbox that a Put has replaced.
+// Moved drops messages that a Put has replaced. Unlike Settle, it works in a redirected mailbox.
 func (m *Mailbox) Moved(replaced []mailbox.Delivery) {
 	m.send(&query{run: func(c *core) {
 		for _, d := range replaced {
@@ -119,12 +119,7 @@ func (k *localConsumer) moveTo(to Successor) {
 		return
 	}
 	consume := k.consume
-	consume.Ended = func(err error) {
-		if err != nil { // Nobody closes a consumer that has failed, and its leases here have no deadline.
-			k.mailbox.Withdraw(k.waiter.Holder, nil)
-		}
-		k.consume.Ended(err)
-	}
+	consume.Ended, consume.Unsent = k.successorEnded, k.successorClosed
 	var err error = errSuccessorGone
 	if !to.Gone() {
 		k.next, err = to.Consume(consume)
@@ -134,6 +129,30 @@ func (k *localConsumer) moveTo(to Successor) {
 		k.mailbox.Withdraw(k.waiter.Holder, nil)
 		k.waiter.fail(err)
 	}
+}
+
+// successorEnded is a moved consumer's Ended. Nobody closes one that has failed, and its leases here have no deadline.
+func (k *localConsumer) successorEnded(err error) {
+	if err != nil {
+		k.mailbox.Withdraw(k.waiter.Holder, nil)
+	}
+	k.consume.Ended(err)
+}
+
+// successorClosed is a moved consumer's Unsent. It ends the leases here, as Close does for one that has not moved.
+func (k *localConsumer) successorClosed() (unsent []Parcel) {
+	if k.consume.Unsent != nil {
+		unsent = k.consume.Unsent()
+	}
+	for _, p := range unsent {
+		for _, d := range p.Deliveries {
+			if d.ID.Number() == k.mailbox.number {
+				k.mailbox.Settle(returning(d), nil)
+			}
+		}
+	}
+	k.mailbox.Release(k.waiter.Holder, nil)
+	return unsent
 }
 
 func (k *localConsumer) successor() *Consumer {

@@ -24,7 +24,7 @@ func (r *recorder) Consume(consume Consume) (*Consumer, error) {
 		return nil, mailbox.ErrUnavailable
 	}
 	r.consumes <- consume
-	return new(Consumer), nil
+	return NewConsumer(nil, func(done func(error)) { consume.Unsent(); done(nil) }), nil
 }
 
 func (r *recorder) Put(put Put, done func([]mailbox.ID, error)) {
@@ -114,6 +114,39 @@ func TestAConsumerThatFailsOnTheSuccessorGivesBackItsLocalLeases(t *testing.T) {
 			m.Redirect(nil)
 			a.take(m, "held", 1)
 		})
+	}
+}
+
+func TestAMovedConsumersUnsentMessageGoesBackUncounted(t *testing.T) {
+	a := start(t, store.Options{})
+	m, to := a.declare("jobs", mailbox.Settings{}), &recorder{consumes: make(chan Consume, 1)}
+	a.put(m, "sent", "unsent")
+	delivered := make(chan Parcel, 2)
+	var unsent mailbox.Delivery
+	k := m.Consume(Consume{Prefetch: 2, Deliver: func(p Parcel) { delivered <- p }, Ended: func(error) {}, Unsent: func() []Parcel {
+		return []Parcel{{Deliveries: []mailbox.Delivery{unsent}}}
+	}})
+	unsent = (<-delivered).Deliveries[1]
+	m.Redirect(to)
+	<-to.consumes
+	must(t, AwaitErr(t.Context(), k.Close))
+	m.Redirect(nil)
+	must(t, settle(m, a.take(m, "sent", 2).ID, mailbox.Ack))
+	a.take(m, "unsent", 1)
+}
+
+func TestAMessageThatHasLeftTheDiskLeavesARedirectedMailbox(t *testing.T) {
+	a := start(t, store.Options{})
+	m, transit := a.declare("jobs", mailbox.Settings{}), a.declare("transit", mailbox.Settings{})
+	a.put(m, "moved")
+	m.Redirect(new(recorder))
+	seen, err := m.Peek(t.Context(), mailbox.ID{}, 1, nil)
+	must(t, err)
+	_, err = tryPut(transit, Put{Replaces: seen}, "moved")
+	must(t, err)
+	m.send(&query{run: (*core).dropCache})
+	if seen, err = m.Peek(t.Context(), mailbox.ID{}, 1, nil); len(seen) > 0 || err != nil || m.Stats().Messages() > 0 {
+		t.Errorf("a peek got %d messages, %v", len(seen), err)
 	}
 }
 
