@@ -8,6 +8,7 @@ import (
 
 	"github.com/lyra-mq/lyra/actors"
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/mailbox/store"
 	"github.com/lyra-mq/lyra/routing/access"
 	"github.com/lyra-mq/lyra/routing/internal/backpressure"
 	"github.com/lyra-mq/lyra/routing/internal/countdown"
@@ -22,6 +23,12 @@ func (s *Session) MailboxOf(id mailbox.ID) (string, error) {
 		return "", err
 	}
 	return m.Name(), nil
+}
+
+// IsLocalID reports whether an ID is of a local mailbox, on whichever agent, and not of a replicated one.
+func IsLocalID(id mailbox.ID) bool {
+	_, replicated := store.ShardOf(id.Number())
+	return !replicated
 }
 
 // Settle acks, nacks, extends or removes a message, which its ID alone finds.

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
 	"github.com/lyra-mq/lyra/routing/access"
 )
 
@@ -36,13 +37,17 @@ func planDelete(q *queue, _ *entry, h handle) (mailbox.Settlement, error) {
 }
 
 // judgeDelete lets a delete succeed if the message has gone, or another consumer holds it.
-// That leaves the FIFO message whose lease has run out, and which waits for its next.
+// That leaves the FIFO message whose lease has run out, and which waits for its next, and the
+// message of a converted queue, which may be on another agent or have a new ID.
 func judgeDelete(c *call, q *queue, id mailbox.ID, err error) error {
 	if errors.Is(err, mailbox.ErrStale) && q.fifo() {
 		var d mailbox.Delivery
 		if d, err = c.Session.PeekID(c.Context(), id); err == nil && d.Phase != mailbox.Leased {
 			return invalidParameter.with("the receipt handle has expired: the message is visible again, and was not deleted")
 		}
+	}
+	if errors.Is(err, mailbox.ErrNoMessage) && q.settings.Replicated && routing.IsLocalID(id) {
+		return invalidHandle.with("the receipt handle is from before the queue was replicated, and its message may be delivered again")
 	}
 	if errors.Is(err, mailbox.ErrStale) || errors.Is(err, mailbox.ErrNoMessage) {
 		return nil

@@ -45,6 +45,32 @@ func repeated(n int, format string) string {
 	return strings.Join(items, ",")
 }
 
+func TestADeleteIsNotConfirmedForAMessageThatAConversionHasMoved(t *testing.T) {
+	s := webtest.Serve(t, httpapi.New(httpapi.Config{Router: webtest.Router(t, routing.Config{Name: "a"})}))
+	must(t, s, "CreateQueue", `"QueueName":"q"`)
+	must(t, s, "SendMessage", `"QueueUrl":"q","MessageBody":"x"`)
+	receive := func(options string) string {
+		var reply struct{ Messages []struct{ ReceiptHandle string } }
+		if err := json.Unmarshal([]byte(must(t, s, "ReceiveMessage", `"QueueUrl":"q","WaitTimeSeconds":20`+options)), &reply); err != nil || len(reply.Messages) != 1 {
+			t.Fatalf("got %v, %v", reply, err)
+		}
+		return `"QueueUrl":"q","ReceiptHandle":"` + reply.Messages[0].ReceiptHandle + `"`
+	}
+	old := receive(`,"VisibilityTimeout":0`)
+	s.Want(200, "PUT", "/replicas", `{"agents":["a"]}`)
+	s.Want(200, "PATCH", "/mailbox/q", `{"replicated":true}`)
+	current := receive("")
+	webtest.Eventually(t, "the old handle is refused", func() bool {
+		_, code := do(s, "DeleteMessage", old)
+		if code == "" {
+			t.Fatal("the delete was confirmed")
+		}
+		return code == "ReceiptHandleIsInvalid"
+	})
+	must(t, s, "DeleteMessage", current)
+	must(t, s, "DeleteMessage", current)
+}
+
 func TestEdgesOfTheInput(t *testing.T) {
 	const (
 		ok, invalid, missing = "", "InvalidParameterValue", "MissingParameter"
