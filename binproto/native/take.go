@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/lyra-mq/lyra/actors"
@@ -48,10 +49,15 @@ const takeBytes = 1 << 20
 func (k *taker) ready(send func([]mailbox.Delivery) wire.Position) (taken int, err error) {
 	takeBudget, take := k.stream.conn.takeBudget, k.take
 	take.Wait = 0
-	if err := takeBudget.Acquire(k.session.ctx, takeBytes); err != nil {
+	ctx := k.session.ctx // A client that has closed its side still gets what is there.
+	if k.mayWaitForLeader() {
+		ctx = k.ctx
+		defer k.endWithSession()()
+	}
+	if err := takeBudget.Acquire(ctx, takeBytes); err != nil {
 		return 0, k.explain(err)
 	}
-	deliveries, release, err := k.session.routing.TakeAndReserve(k.session.ctx, take)
+	deliveries, release, err := k.session.routing.TakeAndReserve(ctx, take)
 	defer release()
 	var size int64
 	for _, d := range deliveries {
@@ -65,9 +71,23 @@ func (k *taker) ready(send func([]mailbox.Delivery) wire.Position) (taken int, e
 	return len(deliveries), k.awaitWritten(send(deliveries), deliveries)
 }
 
+// mayWaitForLeader reports whether this is a waiting take from a replicated mailbox. Even what is there can then
+// take seconds to come, and the client may call the take off meanwhile. Nobody would read or settle its messages.
+func (k *taker) mayWaitForLeader() bool {
+	if k.take.Wait == 0 {
+		return false
+	}
+	settings, err := k.session.routing.Settings(k.take.Mailbox)
+	return err == nil && settings.Replicated
+}
+
+func (k *taker) endWithSession() (stop func() bool) {
+	return context.AfterFunc(k.session.ctx, func() { k.cancel(nil) })
+}
+
 // wait is ready for messages that have yet to come.
 func (k *taker) wait(send func([]mailbox.Delivery) wire.Position) (taken int, err error) {
-	defer context.AfterFunc(k.session.ctx, func() { k.cancel(nil) })()
+	defer k.endWithSession()()
 	deliveries, release, err := k.session.routing.TakeAndReserve(k.ctx, k.take)
 	defer release()
 	if len(deliveries) == 0 {
@@ -119,10 +139,14 @@ func (s *stream) poll(r *request) {
 	}
 	k := s.newTaker(r)
 	defer k.cancel(nil)
+	// Vega's client calls a long poll off by closing the stream.
+	watch := sync.OnceFunc(func() { s.in.watchForEnd(func() { k.cancel(nil) }) })
+	if k.mayWaitForLeader() {
+		watch()
+	}
 	taken, err := k.ready(send)
 	if taken == 0 && err == nil && r.Wait > 0 {
-		// Vega's client calls a long poll off by closing the stream.
-		s.in.watchForEnd(func() { k.cancel(nil) })
+		watch()
 		taken, err = k.wait(send)
 	}
 	if err != nil {

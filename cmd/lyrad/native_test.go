@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"sync"
@@ -12,6 +13,9 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/hashicorp/yamux"
+	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/lyra-mq/lyra/binproto/client"
 	"github.com/lyra-mq/lyra/cmd/internal/agenttest"
@@ -165,4 +169,27 @@ func TestNativeClientOverTheConnectionLimitIsTold(t *testing.T) {
 	if _, err := client.Dial(t.Context(), agenttest.Address(a.NativePort), client.Options{}); err == nil || !strings.Contains(err.Error(), "-max-connections") {
 		t.Fatalf("got %v", err)
 	}
+}
+
+func TestALongPollCanBeCalledOffWhileItWaitsForALeader(t *testing.T) {
+	agents := agenttest.Cluster(t, "holder", "other")
+	holder, other := agents[0], agents[1]
+	holder.Want(200, "PUT", "/replicas", `{"agents":["holder"]}`)
+	other.Want(200, "POST", "/mailbox/jobs", `{"replicated":true}`)
+	other.Want(200, "PUT", "/mailbox/jobs?encoding=raw", "job")
+	holder.Freeze()
+	mux, err := yamux.Client(agenttest.Dial(t, other.NativePort), nil)
+	noError(t, err)
+	defer func() { _ = mux.Close() }()
+	stream, err := mux.OpenStream()
+	noError(t, err)
+	const longPoll, pollResult = 8, 7
+	request, _ := msgpack.Marshal(map[string]string{"Name": "jobs", "Duration": "1h"})
+	_, err = stream.Write(append([]byte{longPoll}, request...))
+	noError(t, errors.Join(err, stream.Close()))
+	if reply, err := io.ReadAll(stream); err != nil || len(reply) == 0 || reply[0] != pollResult {
+		t.Fatalf("got %q, %v", reply, err)
+	}
+	holder.Signal(syscall.SIGCONT)
+	other.Want(200, "GET", "/mailbox/jobs?wait=30s", "") // while the first connection is still open
 }
