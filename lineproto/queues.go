@@ -61,7 +61,13 @@ func (c *connection) addConsumer(r request, a consumeArguments, old *consumer, a
 	if err := k.start(a.prefetch); err != nil {
 		return err
 	}
-	c.pipeline.Flush(a.queue, func(err error) { answer.settled(cmp.Or(k.started(), err)) })
+	c.pipeline.Flush(a.queue, func(err error) {
+		refusal := k.started()
+		if refusal == nil && errors.Is(err, mailbox.ErrUnavailable) {
+			c.cancel() // The consumer may yet start, under an ID that its client has given up.
+		}
+		answer.settled(cmp.Or(refusal, err))
+	})
 	return nil
 }
 
@@ -126,6 +132,7 @@ func (c *connection) deleteQueue(r request, answer *reply) error {
 		}
 		for _, k := range s.consumersOf(queue) {
 			k.drop()
+			k.close(nil) // During a conversion it may be on the other mailbox of this name, and still run.
 		}
 	}
 	c.pipeline.Sync(answer.finish)

@@ -74,7 +74,8 @@ func (ls *leases) settling(how mailbox.Settlement, done func(error)) func(error)
 		return done
 	}
 	return func(err error) {
-		if !errors.Is(err, mailbox.ErrInvalid) { // which leaves the lease as it was
+		// ErrInvalid leaves the lease as it was. So may any refusal of someone who does not know its token.
+		if err == nil || how.Token != 0 && !errors.Is(err, mailbox.ErrInvalid) {
 			ls.remove(seq, l.token)
 		}
 		if done != nil {

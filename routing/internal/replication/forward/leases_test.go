@@ -42,3 +42,12 @@ func TestAMalformedNackLeavesTheLease(t *testing.T) {
 		t.Errorf("the consumer holds %+v", held)
 	}
 }
+
+func TestARefusedDeleteByIDLeavesTheLease(t *testing.T) {
+	ls, k := new(leases), new(consumer)
+	ls.add(k, leaseOf(1, 10))
+	ls.settling(mailbox.Settlement{ID: mailbox.NewID(1, 1, 1), Verb: mailbox.RemoveUnleased}, nil)(mailbox.ErrStale)
+	if held := ls.of(k); len(held) != 1 {
+		t.Errorf("the consumer holds %+v", held)
+	}
+}
