@@ -67,7 +67,7 @@ func withFaultCluster(t *testing.T, names string, test func(*faultCluster)) {
 // releaseName is the agent that runs the last release.
 const releaseName = "old"
 
-// close stops the workload. After a failure it keeps the agents' logs, which go test -artifacts shows.
+// close stops the workload. After a failure it keeps the agents' logs and stacks, which go test -artifacts shows.
 func (c *faultCluster) close() {
 	if c.load != nil {
 		c.load.stop()
@@ -79,6 +79,13 @@ func (c *faultCluster) close() {
 	for _, a := range c.agents {
 		reply, err := a.Try("GET", "/replicas", "")
 		c.t.Logf("%s says: %s %v", a.Name, reply.Body, err)
+	}
+	for _, a := range c.agents {
+		if a.Running() {
+			a.Signal(syscall.SIGQUIT) // for the stacks
+			a.Signal(syscall.SIGCONT)
+			a.Wait()
+		}
 		noError(c.t, os.WriteFile(filepath.Join(c.t.ArtifactDir(), a.Name+".log"), []byte(a.Log()), 0o600))
 	}
 }

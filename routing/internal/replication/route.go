@@ -18,6 +18,8 @@ const redialAfter = 100 * time.Millisecond
 type route struct {
 	conn   *link.Conn
 	member uint64
+	// as is this agent's own member ID, as of before its hello.
+	as uint64
 	// relayed says that it passes through a third agent.
 	relayed bool
 }
@@ -28,7 +30,13 @@ func (r *route) Send(request *protocol.Request) {
 }
 
 // connect dials a lane in the background, unless it is up or being dialled.
+// It closes a link that names this agent by an earlier member ID: rejoin misses one that
+// is just coming up, and the other end would count this agent as dead for as long as it lasts.
 func (n *Node) connect(p *peer, o *outgoing, l lane) {
+	as := n.self.Load().Member
+	if r := o.up.Load(); r != nil && r.as != as {
+		r.conn.Close()
+	}
 	if o.busy.Swap(true) {
 		return
 	}
@@ -44,6 +52,7 @@ func (n *Node) connect(p *peer, o *outgoing, l lane) {
 			defer cancel()
 			n.spawn(func() { n.closeOnceDirect(up, p, r) })
 		}
+		r.as = as
 		n.peers.setMember(p, r.member)
 		o.up.Store(r)
 		n.changed()

@@ -48,3 +48,19 @@ func TestLateRequestsFromBeforeARestartDoubleNoPut(t *testing.T) {
 	check(t, attachAndPut(after, 2, 2, "new")) // as when the first answer is lost
 	wantBodies(t, jobs, "new")
 }
+
+func TestALinkThatARejoinHasMissedIsReplaced(t *testing.T) {
+	net := newQuickNet(t)
+	holder := net.startHolders("a")[0]
+	other := net.start("other", t.TempDir())
+	seen := holder.peers.get(other.store.Identity())
+	eventually(t, "the two are linked", func() bool { return seen.live() != nil })
+	other.changing.Lock()
+	renewed := other.self.Load().asNewMember()
+	other.self.Store(&renewed)
+	other.changing.Unlock()
+	eventually(t, "its statuses come under the new member ID", func() bool {
+		s := seen.status.Load()
+		return s != nil && s.member == renewed.Member
+	})
+}
