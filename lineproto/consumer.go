@@ -22,7 +22,7 @@ type consumer struct {
 	waiting   bool            // for its confirmation to be written
 	unsent    []actors.Parcel // what came meanwhile, or too late to be written
 	writing   bool            // the writer is writing some of its messages
-	afterward func()          // what the writer does when it is done with them
+	afterward []func()        // what the writer does when it is done with them
 	closed    bool
 	running   bool  // the mailbox has accepted it
 	refusal   error // or else why not

@@ -178,7 +178,7 @@ func (o *output) withdraw(k *consumer, then func()) {
 	o.stop(k)
 	later := k.writing && !k.manualAck
 	if later {
-		k.afterward = then
+		k.afterward = append(k.afterward, then)
 	}
 	o.mu.Unlock()
 	if !later {

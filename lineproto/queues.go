@@ -131,8 +131,7 @@ func (c *connection) deleteQueue(r request, answer *reply) error {
 			s.notify(queue, notice(queue, nil, settings.DeleteWhenUnused), nil)
 		}
 		for _, k := range s.consumersOf(queue) {
-			k.drop()
-			k.close(nil) // During a conversion it may be on the other mailbox of this name, and still run.
+			k.close(nil) // During a conversion it may be on the other mailbox of this name, which does not end it.
 		}
 	}
 	c.pipeline.Sync(answer.finish)

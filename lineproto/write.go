@@ -134,9 +134,8 @@ func (o *output) wrote(batches []batch, err error) {
 	o.mu.Lock()
 	for _, p := range batches {
 		k := p.consumer
-		if k.writing = false; k.afterward != nil {
-			waiting, k.afterward = append(waiting, k.afterward), nil
-		}
+		waiting = append(waiting, k.afterward...)
+		k.writing, k.afterward = false, nil
 	}
 	if err != nil {
 		o.fail()

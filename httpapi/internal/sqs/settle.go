@@ -46,7 +46,8 @@ func judgeDelete(c *call, q *queue, id mailbox.ID, err error) error {
 			return invalidParameter.with("the receipt handle has expired: the message is visible again, and was not deleted")
 		}
 	}
-	if errors.Is(err, mailbox.ErrNoMessage) && q.settings.Replicated && routing.IsLocalID(id) {
+	missing := errors.Is(err, mailbox.ErrNoMessage) || errors.Is(err, mailbox.ErrNoMailbox)
+	if missing && q.settings.Replicated && routing.IsLocalID(id) {
 		return invalidHandle.with("the receipt handle is from before the queue was replicated, and its message may be delivered again")
 	}
 	if errors.Is(err, mailbox.ErrStale) || errors.Is(err, mailbox.ErrNoMessage) {

@@ -19,3 +19,15 @@ func TestAMessageThatCannotBeFetchedEndsItsConnection(t *testing.T) {
 		t.Errorf("got %v, and the connection's state is %v", err, ctx.Err())
 	}
 }
+
+// Another connection's delete_queue can meet the consumer's own delete_consumer.
+func TestEveryCloseDuringAWriteIsCarriedOut(t *testing.T) {
+	k, closes := &consumer{writing: true}, 0
+	out := newOutput(new(connection))
+	for range 2 {
+		out.withdraw(k, func() { closes++ })
+	}
+	if out.wrote([]batch{{consumer: k}}, nil); closes != 2 {
+		t.Errorf("%d of 2 were", closes)
+	}
+}
