@@ -107,7 +107,7 @@ func (c *connection) settle(r request, verb mailbox.Verb, answer *reply) error {
 		done = afterAll(len(leases), done)
 	}
 	if verb == mailbox.Ack && r.confirm {
-		done = c.refusingStale(k.queue, done)
+		done = c.refusingStale(k.queue, routing.IsLocalID(leases[0].id), done)
 	}
 	for _, l := range leases {
 		c.pipeline.Settle(l.settlement(verb), done)
@@ -124,9 +124,11 @@ var errLeaseEnded = slug(errors.New("the consumer no longer holds the message, w
 
 // refusingStale keeps an ack from being confirmed while its message is still in a replicated queue.
 // A change of leader can give the message to another worker without the consumer's knowing.
-func (c *connection) refusingStale(queue string, done func(error)) func(error) {
+// And a message that was local, and is now missing, may have been handed over by a conversion.
+func (c *connection) refusingStale(queue string, wasLocal bool, done func(error)) func(error) {
 	return func(err error) {
-		if errors.Is(err, mailbox.ErrStale) && c.isReplicated(queue) {
+		missing := err != nil && unlessGone(err) == nil
+		if (errors.Is(err, mailbox.ErrStale) || wasLocal && missing) && c.isReplicated(queue) {
 			err = errLeaseEnded
 		}
 		done(err)

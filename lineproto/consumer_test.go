@@ -277,3 +277,20 @@ func TestAnAckMeansTheOlderMessageAcrossAConversion(t *testing.T) {
 	c.send("r reject c x")
 	c.want("c ok x event=e,retry=1 newer")
 }
+
+func TestAnAckIsNotConfirmedForAMessageThatAConversionHasMoved(t *testing.T) {
+	a := agent{}.start(t)
+	admin, c := a.session(), a.dial()
+	check(t, admin.SetReplicas(t.Context(), []string{"a"}, nil))
+	c.do("c", "consume", "q e --manual-ack")
+	a.dial().do("x", "publish", "e job")
+	c.want("c ok x event=e job")
+	held := must(admin.Peek(t.Context(), "q", mailbox.ID{}, 1))[0].ID
+	check(t, admin.Configure(t.Context(), "q", func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
+	check(t, admin.Settle(t.Context(), mailbox.Settlement{ID: held, Verb: mailbox.Nack}))
+	c.want("c ok x event=e,retry=1 job")
+	eventually(t, "it has left the local mailbox", func() bool { _, err := admin.MailboxOf(held); return err != nil })
+	if c.send("a ack --confirm c x"); !strings.HasPrefix(c.line(), "a error lease-ended") {
+		t.Error("the ack was not refused")
+	}
+}

@@ -49,7 +49,7 @@ const takeBytes = 1 << 20
 func (k *taker) ready(send func([]mailbox.Delivery) wire.Position) (taken int, err error) {
 	takeBudget, take := k.stream.conn.takeBudget, k.take
 	take.Wait = 0
-	ctx := k.session.ctx // A client that has closed its side still gets what is there.
+	ctx := k.session.ctx // With this, a client that has closed its side still gets what is there.
 	if k.mayWaitForLeader() {
 		ctx = k.ctx
 		defer k.endWithSession()()

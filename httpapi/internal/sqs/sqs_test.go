@@ -50,7 +50,9 @@ func TestADeleteIsNotConfirmedForAMessageThatAConversionHasMoved(t *testing.T) {
 	must(t, s, "CreateQueue", `"QueueName":"q"`)
 	must(t, s, "SendMessage", `"QueueUrl":"q","MessageBody":"x"`)
 	receive := func(options string) string {
-		var reply struct{ Messages []struct{ ReceiptHandle string } }
+		var reply struct {
+			Messages []struct{ ReceiptHandle string }
+		}
 		if err := json.Unmarshal([]byte(must(t, s, "ReceiveMessage", `"QueueUrl":"q","WaitTimeSeconds":20`+options)), &reply); err != nil || len(reply.Messages) != 1 {
 			t.Fatalf("got %v, %v", reply, err)
 		}
