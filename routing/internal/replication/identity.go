@@ -194,17 +194,25 @@ func (n *Node) rejoin(member, seenAs uint64) {
 }
 
 // noteInformed clears identity.Uninformed once that is due. The sync covers the catalogs' rows too.
+// It runs in the background, since the control loop must go on while the disk hangs.
 func (n *Node) noteInformed() {
-	if !n.self.Load().Uninformed || !n.client.Attached() {
+	self := n.self.Load()
+	if !self.Uninformed || !n.client.Attached() || n.informing.Swap(true) {
 		return
 	}
-	n.changing.Lock()
-	defer n.changing.Unlock()
-	self := *n.self.Load()
-	self.Uninformed = false
-	if err := n.save(self, n.plan.Load()); err != nil {
-		n.config.Store.Fail(err)
-	}
+	n.spawn(func() {
+		defer n.informing.Store(false)
+		n.changing.Lock()
+		defer n.changing.Unlock()
+		if n.self.Load() != self { // A rejoin may have made it due later.
+			return
+		}
+		informed := *self
+		informed.Uninformed = false
+		if err := n.save(informed, n.plan.Load()); err != nil {
+			n.config.Store.Fail(err)
+		}
+	})
 }
 
 // saveMarks writes the marks that have advanced, and reports whether there were any. They need no sync of their own.

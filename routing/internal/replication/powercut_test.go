@@ -181,3 +181,20 @@ func TestMarksDoNotPileUpBehindADiskThatHangs(t *testing.T) {
 		t.Error("no mark is saved once the disk works again")
 	}
 }
+
+func TestTheControlLoopDoesNotWaitForTheDiskToNoteThatItIsInformed(t *testing.T) {
+	n, supply := newQuickNet(t), new(power)
+	n.disks = map[string]vfs.FS{"a": errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(supply.before))}
+	a := n.startHolders("a")[0]
+	informed := func() bool { return !a.self.Load().Uninformed && !a.informing.Load() }
+	eventually(t, "it is informed", informed)
+	supply.Lock()
+	self := *a.self.Load()
+	self.Uninformed = true
+	a.self.Store(&self)
+	if a.noteInformed(); informed() {
+		t.Error("it counts as informed before the sync")
+	}
+	supply.Unlock()
+	eventually(t, "it is informed again", informed)
+}

@@ -90,6 +90,8 @@ type Node struct {
 	// announce has the status sent to the other agents without waiting for its time.
 	announce atomic.Bool
 	stopping atomic.Bool
+	// informing is set while noteInformed writes.
+	informing atomic.Bool
 
 	// founding orders the first requests for holders that this agent decides on.
 	founding sync.Mutex

@@ -47,7 +47,7 @@ func (s *session) convert(request *protocol.Request) {
 	if created {
 		m.KeepInUse() // for the local mailbox's consumers
 	} else if wasOpen && (err != nil || !request.Resent) { // The first try may have made it.
-		l.gates.open(args.Name, s.client.Identity())
+		go l.gates.open(args.Name, s.client.Identity()) // What it lets through may come back here, for the lock.
 	}
 	l.converting.Unlock()
 	s.announce(request, protocol.Results{Changed: created}, err)
