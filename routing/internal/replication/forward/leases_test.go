@@ -34,20 +34,13 @@ func TestLeasesThatEndUnseenTakeBoundedMemory(t *testing.T) {
 	}
 }
 
-func TestAMalformedNackLeavesTheLease(t *testing.T) {
-	ls, k := new(leases), new(consumer)
-	ls.add(k, leaseOf(1, 10))
-	ls.settling(mailbox.Settlement{ID: mailbox.NewID(1, 1, 1), Verb: mailbox.Nack}, nil)(mailbox.ErrInvalid)
-	if held := ls.of(k); len(held) != 1 {
-		t.Errorf("the consumer holds %+v", held)
-	}
-}
-
-func TestARefusedDeleteByIDLeavesTheLease(t *testing.T) {
-	ls, k := new(leases), new(consumer)
-	ls.add(k, leaseOf(1, 10))
-	ls.settling(mailbox.Settlement{ID: mailbox.NewID(1, 1, 1), Verb: mailbox.RemoveUnleased}, nil)(mailbox.ErrStale)
-	if held := ls.of(k); len(held) != 1 {
-		t.Errorf("the consumer holds %+v", held)
+func TestARefusalByIDLeavesTheLease(t *testing.T) {
+	for verb, refusal := range map[mailbox.Verb]error{mailbox.Nack: mailbox.ErrInvalid, mailbox.RemoveUnleased: mailbox.ErrStale} {
+		ls, k := new(leases), new(consumer)
+		ls.add(k, leaseOf(1, 10))
+		ls.settling(mailbox.Settlement{ID: mailbox.NewID(1, 1, 1), Verb: verb}, nil)(refusal)
+		if held := ls.of(k); len(held) != 1 {
+			t.Errorf("after %v the consumer holds %+v", refusal, held)
+		}
 	}
 }
