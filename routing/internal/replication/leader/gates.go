@@ -14,26 +14,34 @@ const GateLimit = 5 * time.Second
 type gates struct {
 	mu     sync.RWMutex
 	byName map[string]*gate
+	// dropped is set once this agent no longer leads. No gate opens after that.
+	dropped bool
 }
 
 type gate struct {
-	// converter is the identity of the agent that hands the messages over.
+	// converter is the identity of the agent that hands the messages over. It is empty once the gate is opening.
 	converter string
 	timer     *time.Timer
 	waiting   []func()
+	// serving is set while serveWaiting runs.
+	serving bool
 }
 
-// shut reports whether the gate was open.
+// shut reports whether the gate was open, or opening.
 func (gs *gates) shut(name, converter string) bool {
 	gs.mu.Lock()
 	defer gs.mu.Unlock()
 	if gs.byName == nil {
 		gs.byName = map[string]*gate{}
 	}
-	if gs.byName[name] != nil {
+	if gs.byName[name] == nil {
+		gs.byName[name] = &gate{}
+	}
+	g := gs.byName[name]
+	if g.converter != "" {
 		return false
 	}
-	gs.byName[name] = &gate{converter: converter, timer: time.AfterFunc(GateLimit, func() { gs.open(name, converter) })}
+	g.converter, g.timer = converter, time.AfterFunc(GateLimit, func() { gs.open(name, converter) })
 	return true
 }
 
@@ -61,33 +69,53 @@ func (gs *gates) pass(session context.Context, name string, serve func()) {
 	}
 }
 
-// open lets the waiting requests through. The gate stays until they are, so that no later one overtakes them.
+// open lets the waiting requests through.
 func (gs *gates) open(name, converter string) {
+	gs.beginOpening(name, converter)
+	gs.serveWaiting(name)
+}
+
+// beginOpening is the part of open that serves no request, for a caller that holds a lock.
+func (gs *gates) beginOpening(name, converter string) {
+	gs.mu.Lock()
+	defer gs.mu.Unlock()
+	if g := gs.byName[name]; g != nil && g.converter == converter {
+		g.timer.Stop()
+		g.converter = ""
+	}
+}
+
+// serveWaiting empties a gate for as long as it is opening. The gate stays until it is empty, so that no later request overtakes.
+func (gs *gates) serveWaiting(name string) {
 	gs.mu.Lock()
 	defer gs.mu.Unlock()
 	g := gs.byName[name]
-	if g == nil || g.converter != converter {
+	if g == nil || g.serving {
 		return
 	}
-	g.timer.Stop()
-	for g.converter = ""; len(g.waiting) > 0; {
+	for !gs.dropped && g.converter == "" {
 		waiting := g.waiting
-		g.waiting = nil
+		if len(waiting) == 0 {
+			delete(gs.byName, name)
+			return
+		}
+		g.waiting, g.serving = nil, true
 		gs.mu.Unlock()
 		for _, serve := range waiting {
 			serve()
 		}
 		gs.mu.Lock()
+		g.serving = false
 	}
-	delete(gs.byName, name)
 }
 
 // drop forgets the waiting requests, which their agents will send to the next leader. Later ones must not pass them.
 func (gs *gates) drop() {
 	gs.mu.Lock()
 	defer gs.mu.Unlock()
+	gs.dropped = true
 	for _, g := range gs.byName {
 		g.timer.Stop()
-		g.converter, g.waiting = "", nil
+		g.waiting = nil
 	}
 }

@@ -47,9 +47,10 @@ func (s *session) convert(request *protocol.Request) {
 	if created {
 		m.KeepInUse() // for the local mailbox's consumers
 	} else if wasOpen && (err != nil || !request.Resent) { // The first try may have made it.
-		go l.gates.open(args.Name, s.client.Identity()) // What it lets through may come back here, for the lock.
+		l.gates.beginOpening(args.Name, s.client.Identity())
 	}
 	l.converting.Unlock()
+	l.gates.serveWaiting(args.Name) // What it lets through may come back here, for the lock.
 	s.announce(request, protocol.Results{Changed: created}, err)
 }
 
