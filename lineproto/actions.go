@@ -106,11 +106,12 @@ func (c *connection) settle(r request, verb mailbox.Verb, answer *reply) error {
 	if len(leases) > 1 {
 		done = afterAll(len(leases), done)
 	}
-	if verb == mailbox.Ack && r.confirm {
-		done = c.refusingStale(k.queue, routing.IsLocalID(leases[0].id), done)
-	}
 	for _, l := range leases {
-		c.pipeline.Settle(l.settlement(verb), done)
+		settled := done
+		if verb == mailbox.Ack && r.confirm {
+			settled = c.refusingStale(k.queue, routing.IsLocalID(l.id), done)
+		}
+		c.pipeline.Settle(l.settlement(verb), settled)
 	}
 	return nil
 }

@@ -294,3 +294,21 @@ func TestAnAckIsNotConfirmedForAMessageThatAConversionHasMoved(t *testing.T) {
 		t.Error("the ack was not refused")
 	}
 }
+
+func TestAnAckOfAllJudgesEachMessageByWhereItWas(t *testing.T) {
+	a := agent{}.start(t)
+	admin, c := a.session(), a.dial()
+	check(t, admin.SetReplicas(t.Context(), []string{"a"}, nil))
+	c.do("c", "consume", "q e --manual-ack")
+	a.dial().do("x", "publish", "e local")
+	c.want("c ok x event=e local")
+	check(t, admin.Configure(t.Context(), "q", func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
+	a.dial().do("y", "publish", "e replicated")
+	c.want("c ok y event=e replicated")
+	for _, m := range must(admin.Peek(t.Context(), "q", mailbox.ID{}, 2)) {
+		if m.Label == "y" {
+			check(t, admin.Settle(t.Context(), mailbox.Settlement{ID: m.ID, Verb: mailbox.Ack}))
+		}
+	}
+	c.do("a", "ack", "c --all")
+}
