@@ -139,10 +139,11 @@ func (r *reader) until(script string) {
 	agenttest.Eventually(r.t, script, func() bool { return r.command("", script).Run() == nil })
 }
 
-// startAgents runs a script that starts n agents, and waits until the first knows them all.
+// startAgents runs a script that starts n agents, and waits until all have opened their ports and the first knows them.
 func (r *reader) startAgents(dir, script string, n int) terminal {
 	r.t.Helper()
 	agents := r.start(dir, script)
+	agenttest.Eventually(r.t, "the agents have started", func() bool { return strings.Count(agents.output(), "lyrad started") == n })
 	r.until(fmt.Sprintf("test $(curl localhost:8477/agents | grep -o alive | wc -l) = %d", n))
 	return agents
 }

@@ -19,6 +19,9 @@ const (
 	maxPatterns = 100
 	// readyWithin is how long a change of plan waits until every live agent can use it.
 	readyWithin = 15 * time.Second
+	// answerWithin is how long the first plan waits for an agent to answer. One that is starting is listed as alive before it does.
+	answerWithin = 3 * time.Second
+	askEvery     = 100 * time.Millisecond
 )
 
 // wish is a request for holders.
@@ -54,7 +57,7 @@ func (n *Node) SetHolders(ctx context.Context, holders, patterns []string) error
 		return err
 	}
 	if n.plan.Load() == nil {
-		if err := n.askToFound(ctx, w); err != nil {
+		if err := n.askUntilAnswered(ctx, w); err != nil {
 			return err
 		}
 	}
@@ -90,6 +93,16 @@ func (n *Node) checkHolders(names, already []string) error {
 		}
 	}
 	return nil
+}
+
+// askUntilAnswered repeats askToFound while an agent is unavailable, for up to answerWithin.
+func (n *Node) askUntilAnswered(ctx context.Context, w wish) error {
+	for began := time.Now(); ; {
+		err := n.askToFound(ctx, w)
+		if !errors.Is(err, mailbox.ErrUnavailable) || ctx.Err() != nil || time.Since(began) > answerWithin || !n.sleep(askEvery) {
+			return err
+		}
+	}
 }
 
 // askToFound has the first plan made by the live agent with the lowest identity,
