@@ -128,18 +128,21 @@ var errLeaseEnded = slug(errors.New("the consumer no longer holds the message, w
 // And a message that was local, and is now missing, may have been handed over by a conversion.
 func (c *connection) refusingStale(queue string, wasLocal bool, done func(error)) func(error) {
 	return func(err error) {
-		missing := err != nil && unlessGone(err) == nil
-		if (errors.Is(err, mailbox.ErrStale) || wasLocal && missing) && c.isReplicated(queue) {
+		if (errors.Is(err, mailbox.ErrStale) || wasLocal && isGone(err)) && c.isReplicated(queue) {
 			err = errLeaseEnded
 		}
 		done(err)
 	}
 }
 
-// unlessGone drops an error which says that the message or the queue is no longer
-// the consumer's, since the protocol ignores such a request.
+// isGone reports whether an error says that the message or the queue is no longer the consumer's.
+func isGone(err error) bool {
+	return errors.Is(err, mailbox.ErrNoMessage) || errors.Is(err, mailbox.ErrStale) || errors.Is(err, mailbox.ErrNoMailbox)
+}
+
+// unlessGone drops such an error, since the protocol ignores the request.
 func unlessGone(err error) error {
-	if errors.Is(err, mailbox.ErrNoMessage) || errors.Is(err, mailbox.ErrStale) || errors.Is(err, mailbox.ErrNoMailbox) {
+	if isGone(err) {
 		return nil
 	}
 	return err
