@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/lyra-mq/lyra/mailbox"
+	"github.com/lyra-mq/lyra/routing"
 )
 
 var kilobyte = strings.Repeat("x", 1024)
@@ -258,11 +259,22 @@ func TestBoundsOnConsumers(t *testing.T) {
 	second.wantQuiet()
 }
 
-func TestAnAckMeansTheOlderMessageAcrossAConversion(t *testing.T) {
+// consumeOnAHolder starts a single holder, on which the consumer c acks by hand from the local queue q.
+func consumeOnAHolder(t *testing.T) (admin *routing.Session, consumer, producer *client) {
 	a := agent{}.start(t)
-	check(t, a.session().SetReplicas(t.Context(), []string{"a"}, nil))
-	c, producer := a.dial(), a.dial()
-	c.do("c", "consume", "q e --manual-ack")
+	admin, consumer = a.session(), a.dial()
+	check(t, admin.SetReplicas(t.Context(), []string{"a"}, nil))
+	consumer.do("c", "consume", "q e --manual-ack")
+	return admin, consumer, a.dial()
+}
+
+func convert(t *testing.T, admin *routing.Session, queue string) {
+	t.Helper()
+	check(t, admin.Configure(t.Context(), queue, func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
+}
+
+func TestAnAckMeansTheOlderMessageAcrossAConversion(t *testing.T) {
+	admin, c, producer := consumeOnAHolder(t)
 	for _, body := range []string{"acked", "older"} {
 		producer.do("x", "publish", "e "+body)
 		c.want("c ok x event=e " + body)
@@ -270,7 +282,7 @@ func TestAnAckMeansTheOlderMessageAcrossAConversion(t *testing.T) {
 			c.do("a", "ack", "c x")
 		}
 	}
-	check(t, a.session().Configure(t.Context(), "q", func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
+	convert(t, admin, "q")
 	producer.do("x", "publish", "e newer")
 	c.want("c ok x event=e newer")
 	c.do("a", "ack", "c x")
@@ -279,14 +291,11 @@ func TestAnAckMeansTheOlderMessageAcrossAConversion(t *testing.T) {
 }
 
 func TestAnAckIsNotConfirmedForAMessageThatAConversionHasMoved(t *testing.T) {
-	a := agent{}.start(t)
-	admin, c := a.session(), a.dial()
-	check(t, admin.SetReplicas(t.Context(), []string{"a"}, nil))
-	c.do("c", "consume", "q e --manual-ack")
-	a.dial().do("x", "publish", "e job")
+	admin, c, producer := consumeOnAHolder(t)
+	producer.do("x", "publish", "e job")
 	c.want("c ok x event=e job")
 	held := must(admin.Peek(t.Context(), "q", mailbox.ID{}, 1))[0].ID
-	check(t, admin.Configure(t.Context(), "q", func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
+	convert(t, admin, "q")
 	check(t, admin.Settle(t.Context(), mailbox.Settlement{ID: held, Verb: mailbox.Nack}))
 	c.want("c ok x event=e,retry=1 job")
 	eventually(t, "it has left the local mailbox", func() bool { _, err := admin.MailboxOf(held); return err != nil })
@@ -296,14 +305,11 @@ func TestAnAckIsNotConfirmedForAMessageThatAConversionHasMoved(t *testing.T) {
 }
 
 func TestAnAckOfAllJudgesEachMessageByWhereItWas(t *testing.T) {
-	a := agent{}.start(t)
-	admin, c := a.session(), a.dial()
-	check(t, admin.SetReplicas(t.Context(), []string{"a"}, nil))
-	c.do("c", "consume", "q e --manual-ack")
-	a.dial().do("x", "publish", "e local")
+	admin, c, producer := consumeOnAHolder(t)
+	producer.do("x", "publish", "e local")
 	c.want("c ok x event=e local")
-	check(t, admin.Configure(t.Context(), "q", func(s *mailbox.Settings) error { s.Replicated = true; return nil }))
-	a.dial().do("y", "publish", "e replicated")
+	convert(t, admin, "q")
+	producer.do("y", "publish", "e replicated")
 	c.want("c ok y event=e replicated")
 	for _, m := range must(admin.Peek(t.Context(), "q", mailbox.ID{}, 2)) {
 		if m.Label == "y" {
